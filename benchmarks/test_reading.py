@@ -10,9 +10,9 @@ from sklearn.preprocessing import OneHotEncoder
 from torch.utils.data import DataLoader
 
 from benchmarks.workloads import synthetic
-from experiments.network import BATCH_SIZE, HASHES, Trainer
 from pbfast import Hasher, Signatures, pairwise_similarity
 from pbfast.torch import PbDataset
+from scripts.experiments.network import BATCH_SIZE, HASHES, Trainer
 
 
 def test_pairwise(race):

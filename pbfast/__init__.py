@@ -7,14 +7,14 @@ The public names are those in `__all__`, and those in the `__all__` of `pbfast.t
 from importlib import import_module
 from types import ModuleType
 
-from pbfast import theory
-from pbfast.batches import hash_batch
-from pbfast.corpus import hash_files
-from pbfast.estimate import pairwise_similarity, similarity
+from pbfast import moved, theory
 from pbfast.hasher import Hasher
-from pbfast.io.store import iter_parquet, read_parquet
+from pbfast.jobs.hash_batch import hash_batch
+from pbfast.jobs.hash_files import hash_files
+from pbfast.loading import iter_parquet, read_parquet
 from pbfast.planner import plan
 from pbfast.signatures import Signatures
+from pbfast.similarity.estimates import pairwise_similarity, similarity
 
 __version__ = "0.1.0"
 __all__ = [
@@ -29,6 +29,8 @@ __all__ = [
     "similarity",
     "theory",
 ]
+
+moved.register()
 
 
 def __getattr__(name: str) -> ModuleType:

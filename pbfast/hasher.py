@@ -1,22 +1,25 @@
 """The hasher: its parameters, their checks, and the run of a kernel over an input."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from pbfast.errors import one_of, rows_from, whole_number
-from pbfast.inputs import row_sources
-from pbfast.inputs.fields import field_source
-from pbfast.inputs.texts import parse_ngrams, text_sources
+from pbfast.flags import Flag, flags_of
 from pbfast.kernels import Array, Scheme
-from pbfast.kernels.threads import balanced_bounds, run_ranges, thread_count
 from pbfast.methods import METHODS
-from pbfast.rows import Rows, Source
-from pbfast.signatures import Signatures, allocate_packed
+from pbfast.rows.csr import Rows, Source
+from pbfast.rows.fields import field_source
+from pbfast.rows.sources import row_sources
+from pbfast.rows.texts import parse_ngrams, text_sources
+from pbfast.signatures import Signatures
+from pbfast.store.bits import allocate_packed
+from pbfast.store.record import KEY, Record, as_damage, differences
+from pbfast.threads import balanced_bounds, run_ranges, thread_count
 
 MOST_HASHES = 65_536
 MOST_BITS = 32
@@ -75,16 +78,20 @@ class Hasher:
     (2, 4, 3)
     """
 
-    method: str = "minhash"
+    method: Annotated[
+        str, Flag(f"{', '.join(METHODS)}. bcws is biased on heavy-tailed weights.")
+    ] = "minhash"
     _: KW_ONLY
-    k: int = 128
-    bits: int = 16
-    chunks: int | Sequence[int] | None = dataclasses.field(default=None, compare=False)
-    seed: int = 0
-    signed: bool = False
-    n_features: int | None = None
-    ngrams: str | None = None
-    lowercase: bool = False
+    k: Annotated[int, Flag("Hashes a row: 128, or for ids the columns.")] = 128
+    bits: Annotated[int, Flag("Bits a hash, 1 to 32.")] = 16
+    chunks: Annotated[
+        int | Sequence[int] | None, Flag("Chunks a hash, or widths such as 8,4,4.")
+    ] = dataclasses.field(default=None, compare=False)
+    seed: Annotated[int, Flag("0 to 2^64 - 1.")] = 0
+    signed: Annotated[bool, Flag("Split each column by sign.")] = False
+    n_features: Annotated[int | None, Flag("cminhash: the size of its ring.")] = None
+    ngrams: Annotated[str | None, Flag("Cut text into word:N or char:N; word:1 by default.")] = None
+    lowercase: Annotated[bool, Flag("Fold A to Z in text.")] = False
     widths: tuple[int, ...] = dataclasses.field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -117,6 +124,16 @@ class Hasher:
         elif self.lowercase:
             raise ValueError("lowercase is for text, and needs ngrams")
 
+    @property
+    def _record(self) -> Record:
+        parameters = {name: getattr(self, name) for name in flags_of(Hasher)}
+        return Record({**parameters, "chunks": list(self.widths)})
+
+    def _require_same(self, other: "Hasher", what: str) -> None:
+        if self != other:
+            differing = differences(self._record.parameters, other._record.parameters)
+            raise ValueError(f"{what} come from different hashers, which differ in {differing}")
+
     def hash(self, X: Any, threads: int | None = None) -> Signatures:
         """Hash every row of `X`, which is never modified.
 
@@ -132,7 +149,7 @@ class Hasher:
         method = METHODS[self.method]
         sources = self._sources(X)
         count = sum(len(source.offsets) - 1 for source in sources)
-        packed, empty = allocate_packed(count, self), np.zeros(count, bool)
+        packed, empty = allocate_packed(count, self._record), np.zeros(count, bool)
         entry_cost = method.entry_cost + method.pair_cost * self.k
         row_cost = 20 + method.slot_cost * self.k
         first = 0
@@ -167,7 +184,7 @@ class Hasher:
 
     def _run_kernel(self, rows: Rows, scheme: Scheme, out: Array) -> Array:
         """Returns the offsets of the rows as they were hashed."""
-        from pbfast.kernels.screening import passed
+        from pbfast.kernels.base.screening import passed
 
         method = METHODS[self.method]
         hash_rows = method.kernels.hash_rows
@@ -181,3 +198,19 @@ class Hasher:
             arguments = [ids, passed(ids)] if method.screens else [ids]
         hash_rows(indptr, *arguments, scheme, out)
         return indptr
+
+
+def stored_hasher(metadata: Mapping[bytes, bytes] | None, given: Hasher | None = None) -> Hasher:
+    """The stored hasher, or the caller's where another tool dropped it. They must agree."""
+    if metadata and KEY in metadata:
+        record = Record.decode(metadata)
+        with as_damage():
+            stored = Hasher(**record.parameters)
+        if given is not None:
+            stored._require_same(given, "the stored signatures and hasher=")
+        return stored
+    if given is None:
+        raise ValueError(
+            "there is no pbfast metadata; if another tool dropped it in a rewrite, pass hasher="
+        )
+    return given

@@ -17,7 +17,7 @@ class Method(NamedTuple):
 
     @property
     def kernels(self) -> ModuleType:
-        return import_module(f"pbfast.kernels.{self.name}")
+        return import_module(f"pbfast.kernels.methods.{self.name}")
 
 
 METHODS = {

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 from pbfast import theory
 from pbfast.errors import one_of, whole_number
-from pbfast.estimate import ESTIMATORS
 from pbfast.hasher import MOST_BITS, MOST_HASHES, chunk_widths
+from pbfast.similarity.estimates import ESTIMATORS
 
 _CAPS = {"max_width": "width", "max_bytes": "row_bytes", "max_k": "k"}
 # Beyond this share of extra hashes, narrower chunks cost more hashing than they save elsewhere.

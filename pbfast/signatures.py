@@ -3,40 +3,22 @@
 import dataclasses
 import math
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 
-from pbfast import metadata
-from pbfast.errors import one_of, require_memory, whole_number
-from pbfast.inputs.arrow import from_numpy
+from pbfast.errors import whole_number
 from pbfast.kernels import Array, read_only
-from pbfast.kernels.threads import even_bounds, run_ranges, thread_count
+from pbfast.rows.arrow import from_numpy
+from pbfast.store.bits import allocate, allocate_packed, codes_of, unpack_into
+from pbfast.store.layouts import from_table, to_table
+from pbfast.store.writer import write_table
 from pbfast.theory import model_width
 
 if TYPE_CHECKING:
     from pbfast.hasher import Hasher
-
-
-def row_bytes(hasher: "Hasher") -> int:
-    return -(-hasher.k * hasher.bits // 8)
-
-
-def code_type(widths: Sequence[int]) -> np.dtype[Any]:
-    return np.min_scalar_type((1 << max(widths)) - 1)
-
-
-def allocate(shape: tuple[int, ...], dtype: Any, what: str) -> Array:
-    """An array over Arrow's memory pool, which reuses pages and so spares their first touch."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    require_memory(size, f"{what} of {shape[0]:,} rows", "take fewer rows at a time")
-    return np.frombuffer(pa.allocate_buffer(size), dtype).reshape(shape)
-
-
-def allocate_packed(count: int, hasher: "Hasher") -> Array:
-    return allocate((count, row_bytes(hasher)), np.uint8, "the signatures")
 
 
 class Signatures:
@@ -113,7 +95,7 @@ class Signatures:
         for number, part in enumerate(parts):
             if not isinstance(part, Signatures):
                 raise TypeError(f"part {number} is a {type(part).__name__}, not Signatures")
-            metadata.require_same(parts[0].hasher, part.hasher, f"parts 0 and {number}")
+            parts[0].hasher._require_same(part.hasher, f"parts 0 and {number}")
             if part.column_names != parts[0].column_names:
                 names = f"{part.column_names}, but part 0 carries {parts[0].column_names}"
                 raise ValueError(f"part {number} carries the columns {names}")
@@ -135,24 +117,9 @@ class Signatures:
             column = column.cast(column.type.value_type)
         return np.array(column.to_numpy())
 
-    def _fill(
-        self, out: Array, kernel: Callable[..., None], threads: int | None, *args: Any
-    ) -> None:
-        def run(start: int, stop: int) -> None:
-            packed = read_only(np.ascontiguousarray(self._packed[start:stop]))
-            kernel(packed, *args, np.empty(self._hasher.k, np.uint32), out[start:stop])
-
-        threads = thread_count(threads)
-        run_ranges(run, even_bounds(len(self), 10 + out.shape[1], threads), threads)
-
     def codes(self, *, threads: int | None = None) -> Array:
         """Each chunk's value: shape (n, k, m), in the smallest unsigned type that fits."""
-        from pbfast.kernels.unpacking import read_chunks
-
-        k, widths = self._hasher.k, self._hasher.widths
-        codes = allocate((len(self), k * len(widths)), code_type(widths), "the codes")
-        self._fill(codes, read_chunks, threads, np.array(widths), 0)
-        return codes.reshape(len(self), k, len(widths))
+        return codes_of(self._packed, self._hasher._record, threads)
 
     def one_hot(self, *, threads: int | None = None) -> Any:
         """A float32 ``csr_array`` with a column for each value of each chunk, in unit rows."""
@@ -162,12 +129,11 @@ class Signatures:
 
         k, widths = self._hasher.k, self._hasher.widths
         width = model_width(widths, k)
-        filled = Signatures(self._hasher, self._packed, self._empty)
-        filled = filled[~self._empty] if self._empty.any() else filled
+        filled = self._packed[~self._empty] if self._empty.any() else self._packed
         ones = k * len(widths)
         index = np.int32 if max(width, len(self), len(filled) * ones) < 1 << 31 else np.int64
         columns = allocate((len(filled), ones), index, "the one-hot matrix")
-        filled._fill(columns, read_chunks, threads, np.array(widths), width // k)
+        unpack_into(columns, read_chunks, filled, k, threads, np.array(widths), width // k)
         values = allocate(columns.shape, np.float32, "the one-hot matrix")
         values.fill(1 / math.sqrt(ones))
         indptr = np.zeros(len(self) + 1, index)
@@ -192,8 +158,8 @@ class Signatures:
 
             if hasher.method == "ids":
                 raise ValueError("ids cannot take fewer bits: distinct ids would share a code")
-            packed = allocate_packed(len(self), hasher)
-            self._fill(packed, truncate, None, stored, bits)
+            packed = allocate_packed(len(self), hasher._record)
+            unpack_into(packed, truncate, self._packed, hasher.k, None, stored, bits)
         return Signatures(hasher, packed, self._empty, self._carried)
 
     def to_arrow(self, *, layout: str = "packed") -> Any:
@@ -201,24 +167,20 @@ class Signatures:
 
         With ``layout="codes"`` the first column is ``codes``, a list of the k x m codes.
         """
-        from pbfast.layouts import to_table
-
-        one_of("layout", layout, tuple(metadata.LAYOUTS))
-        return to_table(self, self._carried, layout)
+        return to_table(self._hasher._record, self._packed, self._empty, self._carried, layout)
 
     @classmethod
     def from_arrow(cls, table: Any, *, hasher: "Hasher | None" = None) -> "Signatures":
         """Read a table or record batch in either layout. `hasher` replaces lost metadata."""
-        from pbfast.layouts import from_table
+        from pbfast.hasher import stored_hasher
 
         if not isinstance(table, pa.Table | pa.RecordBatch):
             raise TypeError(f"expected an Arrow table or record batch, not {type(table).__name__}")
-        return from_table(table, metadata.resolve_hasher(table.schema.metadata, hasher))
+        hasher = stored_hasher(table.schema.metadata, hasher)
+        return cls(hasher, *from_table(table, hasher._record))
 
     def write_parquet(
         self, path: str | os.PathLike[str], *, layout: str = "packed", overwrite: bool = False
     ) -> None:
         """Write one Parquet file, whole or not at all. An existing one needs `overwrite`."""
-        from pbfast.io.writing import write_file
-
-        write_file(self, path, layout, overwrite)
+        write_table(self.to_arrow(layout=layout), path, overwrite)

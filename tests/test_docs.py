@@ -13,7 +13,9 @@ from tests.support import ROOT, run_python, written
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-MODULES = "hasher signatures estimate theory planner batches sklearn torch.embedding"
+MODULES = (
+    "hasher signatures similarity.estimates theory planner jobs.hash_batch sklearn torch.embedding"
+)
 
 
 @pytest.mark.parametrize(
@@ -37,7 +39,7 @@ def test_examples_in_docstrings(name):
 
 
 def test_demo():
-    accuracies = re.findall(r"([\d.]+)%", run_python("-m", "experiments.demo"))
+    accuracies = re.findall(r"([\d.]+)%", run_python("-m", "scripts.experiments.demo"))
     assert len(accuracies) == 7 and min(map(float, accuracies)) > 90
 
 
@@ -62,19 +64,23 @@ def data(tmp_path):
 
 def test_svm_experiment(data):
     printed = run_python(
-        "-m", "experiments.svm", data, "--out", data, "--sets", "letter", "-k", 8, 16
+        "-m", "scripts.experiments.svm", data, "--out", data, "--sets", "letter", "-k", 8, 16
     )
     assert "| 2 x 4 bits | 1,024 | 100.00 |" in printed
     assert (data / "svm-letter.png").exists()
 
 
 def test_network_experiment(data):
-    printed = run_python("-m", "experiments.network", data, "--out", data, "-k", 2, "--epochs", 1)
+    printed = run_python(
+        "-m", "scripts.experiments.network", data, "--out", data, "-k", 2, "--epochs", 1
+    )
     assert len(re.findall(r"^\| m = ", printed, re.MULTILINE)) == 13
     assert (data / "network.png").exists()
 
 
 def test_figures_without_data_are_labelled_synthetic(tmp_path):
-    printed = run_python("-m", "experiments.figures", "--out", tmp_path, "--repetitions", 20)
+    printed = run_python(
+        "-m", "scripts.experiments.figures", "--out", tmp_path, "--repetitions", 20
+    )
     assert printed.count("| synthetic") == 10
     assert len(list(tmp_path.glob("*.png"))) == 3

@@ -41,7 +41,8 @@ def test_a_wheel_runs_where_no_folder_is_writable(tmp_path):
         wheel.extractall(site)
     assert (site / "pbfast" / "py.typed").exists()
     # Permissions do not bind root, but nobody can make a folder where a file stands.
-    blocked = str(written(site, "pbfast/kernels/__pycache__", ""))
+    for module in site.glob("pbfast/kernels/**/__init__.py"):
+        blocked = str(written(module.parent, "__pycache__", ""))
     homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], blocked)
     written(tmp_path, "a.svm", "1 3:1 4:1\n")
     command = "-m", "pbfast", "hash", "a.svm", "-o", "a.parquet"
@@ -62,7 +63,7 @@ def test_an_edit_to_a_helper_is_never_hidden_by_the_cache(tmp_path):
 
     before = run()
     assert list(tmp_path.rglob("*.nbi"))
-    helper = tmp_path / "pbfast/kernels/mixing.py"
+    helper = tmp_path / "pbfast/kernels/base/mixing.py"
     helper.write_text(helper.read_text().replace("0xC2B2AE35", "0xC2B2AE37"))
     assert run() != before
 

@@ -1,1 +1,1 @@
-"""The machinery under `hash_files`: the plan, the stream of hashed pieces, and its outputs."""
+"""Whole jobs: their splits, the stream of hashed pieces, and its outputs."""

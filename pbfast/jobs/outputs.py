@@ -8,13 +8,14 @@ from functools import partial, reduce
 from itertools import chain
 from typing import Any
 
-from pbfast.io.files import Location
-from pbfast.io.folder import PART_KEY, Folder, Part, part_name
-from pbfast.io.writing import SignatureWriter, whole_file
-from pbfast.jobs.plan import Job, Split
+from pbfast.files.locations import Location
+from pbfast.files.writing import whole_file
+from pbfast.jobs.job import Job, Split
 from pbfast.jobs.progress import Progress
 from pbfast.jobs.schemas import Widened, join
 from pbfast.jobs.stream import Item, Stream, items_of
+from pbfast.store.folder import PART_KEY, Folder, Part, part_name
+from pbfast.store.writer import SignatureWriter
 
 
 def write_single(

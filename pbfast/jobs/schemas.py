@@ -4,7 +4,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from pbfast.inputs.arrow import is_list
+from pbfast.rows.arrow import is_list
 
 NO_COLUMNS = pa.schema([])
 

@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from pbfast.errors import RowError
-from pbfast.io.files import PlacedError, naming
-from pbfast.io.formats import reader_of
-from pbfast.io.reader import Batch, Piece
-from pbfast.jobs.plan import Job, Split
+from pbfast.files.locations import PlacedError, naming
+from pbfast.jobs.job import Job, Split
 from pbfast.jobs.schemas import NO_COLUMNS, Widened, bare, conform, join
-from pbfast.kernels.threads import ordered_map
-from pbfast.layouts import to_table
+from pbfast.readers.formats import reader_of
+from pbfast.readers.protocol import Batch, Piece
+from pbfast.threads import ordered_map
 
 _NO_ROWS = Piece(0, 0, lambda _: Batch([], pa.table({}), str))
 
@@ -61,7 +60,7 @@ class Stream:
             except RowError as error:
                 place = f"{item.split.file.name}, {batch.place(error.row)}"
                 raise PlacedError(f"{place}: {error.cause}") from None
-        return item, to_table(sig, None, self._job.layout), batch.carried
+        return item, sig.to_arrow(layout=self._job.layout), batch.carried
 
     def _carry(self, item: Item, hashes: Any, carried: Any) -> Any:
         if self.schema is None:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from pbfast.kernels import Array
-from pbfast.kernels.jit import inline, kernel
-from pbfast.kernels.vectors import count_ones, load, mask_bits
+from pbfast.kernels.base.jit import inline, kernel
+from pbfast.kernels.base.vectors import count_ones, load, mask_bits
 
 LANES = 64
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from pbfast.kernels import Array
-from pbfast.kernels.jit import inline, kernel
-from pbfast.kernels.mixing import row_scratch
+from pbfast.kernels.base.jit import inline, kernel
+from pbfast.kernels.base.mixing import row_scratch
 
 MOVES_PER_ENTRY = 12
 

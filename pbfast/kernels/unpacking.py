@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from pbfast.kernels import Array
-from pbfast.kernels.jit import inline, kernel
-from pbfast.kernels.packing import pack
-from pbfast.kernels.vectors import load_word
+from pbfast.kernels.base.jit import inline, kernel
+from pbfast.kernels.base.packing import pack
+from pbfast.kernels.base.vectors import load_word
 
 
 @inline

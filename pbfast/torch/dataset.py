@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch.utils.data import IterableDataset, get_worker_info
 
-from pbfast import metadata
 from pbfast.errors import whole_number
+from pbfast.files.locations import PathLike
 from pbfast.hasher import Hasher
-from pbfast.io.files import PathLike
-from pbfast.io.store import Store, cut_into
-from pbfast.signatures import Signatures, row_bytes
+from pbfast.loading import Store, cut_into
+from pbfast.signatures import Signatures
+from pbfast.store.layouts import LAYOUTS
 
 
 class PbDataset(IterableDataset[dict[str, Any]]):
@@ -72,7 +72,8 @@ class PbDataset(IterableDataset[dict[str, Any]]):
                 raise ValueError(f"a batch has its own {name!r}; leave that column out of columns=")
         self._batch_size = whole_number("batch_size", batch_size, 1)
         self._shuffle, self._seed = shuffle, whole_number("seed", seed, 0)
-        self._buffer_rows = whole_number("buffer_bytes", buffer_bytes, 1) // row_bytes(self.hasher)
+        row_bytes = self.hasher._record.row_bytes
+        self._buffer_rows = whole_number("buffer_bytes", buffer_bytes, 1) // row_bytes
         if (rank is None) != (world_size is None):
             raise ValueError("give both rank and world_size, or neither")
         self._given_place = None
@@ -120,7 +121,7 @@ class PbDataset(IterableDataset[dict[str, Any]]):
         """Rows `start` to `stop` of the epoch's order, which every worker works out alike."""
         store = self._store
         groups = [(file, *group) for file in store.files for group in enumerate(file.group_rows)]
-        names = [metadata.LAYOUTS[store.layout], *self._columns]
+        names = [LAYOUTS[store.layout], *self._columns]
         position = 0
         for number in self._order(len(groups), 0):
             file, group, count = groups[number]

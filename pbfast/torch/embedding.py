@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from pbfast import metadata
 from pbfast.errors import TooLargeError, one_of, readable_size, require_memory, whole_number
-from pbfast.hasher import Hasher
+from pbfast.hasher import Hasher, stored_hasher
+from pbfast.store.record import KEY
 from pbfast.theory import model_width
 
 POOLINGS = ("concat", "mean", "product", "max")
@@ -129,7 +129,7 @@ class PbEmbedding(nn.Module):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         # A tensor, so that formats which hold nothing else can store it.
-        record = metadata.encode(self.hasher)[metadata.KEY]
+        record = self.hasher._record.encode()[KEY]
         destination[prefix + _RECORD] = torch.tensor(list(record), dtype=torch.uint8, device="cpu")
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
@@ -138,6 +138,6 @@ class PbEmbedding(nn.Module):
             _, _, missing_keys, *_ = rest
             missing_keys.append(prefix + _RECORD)
         else:  # before any weight is replaced
-            saved = metadata.decode(bytes(record.to(torch.uint8).tolist()))
-            metadata.require_same(saved, self.hasher, "the saved weights and this embedding")
+            saved = stored_hasher({KEY: bytes(record.to(torch.uint8).tolist())})
+            saved._require_same(self.hasher, "the saved weights and this embedding")
         super()._load_from_state_dict(state_dict, prefix, *rest)

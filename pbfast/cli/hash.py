@@ -1,0 +1,50 @@
+"""`pbfast hash`."""
+
+import time
+from typing import Annotated, Any
+
+from typer import Option
+
+from pbfast.cli import shared, terminal
+from pbfast.files.locations import locate
+from pbfast.jobs.executors import scheduler_executor
+from pbfast.jobs.hash_files import run_job
+from pbfast.jobs.job import make_job, open_corpus
+from pbfast.jobs.request import make_request
+from pbfast.readers.options import ReadingOptions
+from pbfast.readers.protocol import PART_BYTES
+
+
+@shared.with_hashing_flags
+def hash(
+    inputs: shared.Inputs,
+    output: Annotated[str, Option("-o", "--output", help="A .parquet file, or a folder of parts.")],
+    *,
+    layout: Annotated[
+        str,
+        Option(help="packed, or codes for learners without pbfast.", rich_help_panel=shared.SCALE),
+    ] = "packed",
+    overwrite: shared.Overwrite = False,
+    part_bytes: shared.PartBytes = PART_BYTES,
+    threads: shared.Threads = None,
+    scheduler: shared.Scheduler = None,
+    **flags: Any,
+) -> None:
+    """Hash files into Parquet. Run it again to resume a folder of parts."""
+    started = time.perf_counter()
+
+    def run() -> str:
+        hasher, target = shared.hasher_from(flags), locate(output)
+        request = make_request(hasher, layout, shared.given(flags, ReadingOptions))
+        corpus = open_corpus(inputs, target, request)
+        job = make_job(corpus, shared.fitted(hasher, corpus.request, flags), layout, part_bytes)
+        with scheduler_executor(scheduler) as executor, terminal.progress_bar() as progress:
+            done = run_job(corpus, job, target, overwrite, threads, executor, progress)
+        empty = f" ({done.empty_rows:,} empty)" if done.empty_rows else ""
+        parts = f" ({done.files} parts)" if done.files > 1 else ""
+        seconds = time.perf_counter() - started
+        written = f"{done.rows:,} rows{empty} -> {target.name}{parts}"
+        return f"{written}: {shared.describe_hasher(job.hasher)}, {seconds:.2f} s"
+
+    with terminal.messages():
+        print(terminal.interruptibly(run))

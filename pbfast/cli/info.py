@@ -1,0 +1,34 @@
+"""`pbfast info`."""
+
+from typing import Annotated
+
+from typer import Argument
+
+from pbfast import theory
+from pbfast.cli import terminal
+from pbfast.errors import readable_size
+from pbfast.loading import Store
+
+
+def info(
+    path: Annotated[str, Argument(help="A Parquet file or a folder of parts.", metavar="OUT")],
+) -> None:
+    """Describe stored signatures."""
+    with terminal.messages():
+        store = Store(path)
+    hasher = store.hasher
+    stored = hasher._record.describe()
+    facts = {
+        "rows": store.rows,
+        **{name: value for name, value in stored["hasher"].items() if value is not None},
+        "chunks": f"{len(hasher.widths)} ({' + '.join(map(str, hasher.widths))} bits)",
+        "bytes a row": hasher._record.row_bytes,
+        "model width": theory.model_width(hasher.widths, hasher.k),
+        "layout": store.layout,
+        "columns": ", ".join(store.column_names) or "none",
+        "files": f"{len(store.files)} ({readable_size(sum(file.size for file in store.files))})",
+        "format version": stored["format_version"],
+        "scheme version": stored["scheme_version"],
+    }
+    for name, value in facts.items():
+        print(f"{name:<16}{value}")

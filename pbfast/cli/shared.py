@@ -1,0 +1,91 @@
+"""The flags that commands share, made from the declarations of the hasher and the readers."""
+
+import dataclasses
+import inspect
+from collections.abc import Iterable
+from typing import Annotated, Any, get_args
+
+from typer import Argument, Option
+
+from pbfast.flags import Flag, Function, flag_name, flags_of
+from pbfast.hasher import Hasher
+from pbfast.readers.options import ReadingOptions
+from pbfast.readers.protocol import Request
+
+SCALE = "Output and scale"
+
+Inputs = Annotated[list[str], Argument(help="Files, folders, globs or URIs.", metavar="INPUT...")]
+Overwrite = Annotated[
+    bool, Option("--overwrite", help="Replace an existing output.", rich_help_panel=SCALE)
+]
+PartBytes = Annotated[int, Option(help="Input bytes for each part.", rich_help_panel=SCALE)]
+Threads = Annotated[int | None, Option(help="By default, all CPUs.", rich_help_panel=SCALE)]
+Scheduler = Annotated[
+    str | None, Option(help="Run on this Dask scheduler.", metavar="ADDRESS", rich_help_panel=SCALE)
+]
+
+
+def _parameter(name: str, kind: Any, flag: Flag) -> inspect.Parameter:
+    text, default, names = flag.help, flag.default, []
+    if Iterable[str] in get_args(kind):
+        kind, text, default = list[str], f"{text} Repeat for several.", None
+    elif name == "chunks":
+        kind = str
+    elif kind is bool:
+        names = [flag_name(name)]  # without a --no- twin
+    elif name == "k":
+        names, default = ["-k", "--k"], None  # for ids it depends on the input
+    option = Option(*names, help=text, rich_help_panel=flag.panel)
+    only = inspect.Parameter.KEYWORD_ONLY
+    return inspect.Parameter(name, only, default=default, annotation=Annotated[kind | None, option])
+
+
+def with_hashing_flags(command: Function) -> Function:
+    """Replace a command's `**flags` by those of the hasher and the readers."""
+    shared = [
+        _parameter(name, kind, flag._replace(default=getattr(Hasher, name), panel="Hasher"))
+        for name, (kind, flag) in flags_of(Hasher).items()
+    ]
+    shared += [_parameter(name, *declared) for name, declared in flags_of(ReadingOptions).items()]
+    signature = inspect.signature(command)
+    *own, _ = signature.parameters.values()
+    first = [each for each in own if each.kind != each.KEYWORD_ONLY]
+    command.__signature__ = signature.replace(parameters=[*first, *shared, *own[len(first) :]])  # type: ignore[attr-defined]
+    return command
+
+
+def given(flags: dict[str, Any], declared: type) -> Any:
+    """The flags of one declaration that have a value."""
+    return {name: flags[name] for name in flags_of(declared) if flags[name] is not None}
+
+
+def _parse_chunks(text: str | None) -> int | list[int] | None:
+    if text is None:
+        return None
+    try:
+        return [int(width) for width in text.split(",")] if "," in text else int(text)
+    except ValueError:
+        raise ValueError(
+            f"--chunks takes a number, or widths such as 8,4,4; not {text!r}"
+        ) from None
+
+
+def hasher_from(flags: dict[str, Any]) -> Hasher:
+    parameters = given(flags, Hasher) | {"chunks": _parse_chunks(flags["chunks"])}
+    if flags["lowercase"]:
+        parameters.setdefault("ngrams", "word:1")
+    return Hasher(**parameters)
+
+
+def fitted(hasher: Hasher, request: Request, flags: dict[str, Any]) -> Hasher:
+    """The command line's defaults that depend on the input: words for text, and k for ids."""
+    if request.takes == "text" and hasher.ngrams is None:
+        return dataclasses.replace(hasher, ngrams="word:1")
+    if request.takes == "fields" and request.columns and flags["k"] is None:
+        return dataclasses.replace(hasher, k=len(request.columns))
+    return hasher
+
+
+def describe_hasher(hasher: Hasher) -> str:
+    text = f", {hasher.ngrams}" if hasher.ngrams else ""
+    return f"{hasher.method}{text}, k={hasher.k}, bits={hasher.bits}, chunks={len(hasher.widths)}"

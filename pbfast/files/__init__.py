@@ -1,0 +1,1 @@
+"""Places: paths and URIs, listing, compression, text decoding and whole-file writes."""

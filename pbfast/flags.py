@@ -1,0 +1,55 @@
+"""Options that are declared once, as annotations, for functions and commands alike."""
+
+import inspect
+import textwrap
+from collections.abc import Callable, Mapping
+from functools import cache
+from typing import Any, NamedTuple, TypeVar, get_args, get_type_hints
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class Flag(NamedTuple):
+    """Stands in `Annotated[type, Flag(...)]`."""
+
+    help: str
+    default: Any = None  # for a key of a TypedDict; a dataclass field has its own
+    panel: str = "Input"  # the heading in --help
+
+
+@cache
+def flags_of(declared: type) -> dict[str, tuple[Any, Flag]]:
+    """The type and the flag of each annotated field."""
+    hints = {
+        name: get_args(hint) for name, hint in get_type_hints(declared, include_extras=True).items()
+    }
+    return {name: hint for name, hint in hints.items() if hint and isinstance(hint[-1], Flag)}
+
+
+def flag_name(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def with_defaults(declared: type, given: Mapping[str, Any]) -> Any:
+    """Every option of a TypedDict. An unknown one is refused, as Python itself would."""
+    defaults = {name: flag.default for name, (_, flag) in flags_of(declared).items()}
+    for name in given.keys() - defaults.keys():
+        raise TypeError(f"got an unexpected keyword argument {name!r}")
+    return {**defaults, **given}
+
+
+def shows(declared: type) -> Callable[[Function], Function]:
+    """Spell out `**options` in a function's signature and docstring, where `help` looks."""
+
+    def decorate(function: Function) -> Function:
+        signature, only = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
+        *parameters, _ = signature.parameters.values()
+        entries = []
+        for name, (kind, flag) in flags_of(declared).items():
+            parameters.append(inspect.Parameter(name, only, default=flag.default, annotation=kind))
+            entries += [name, textwrap.indent(textwrap.fill(flag.help, 92), "    ")]
+        function.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+        function.__doc__ = (inspect.getdoc(function) or "").replace("**options", "\n".join(entries))
+        return function
+
+    return decorate

@@ -1,0 +1,55 @@
+"""From a batch of input to a batch of signatures."""
+
+from typing import Any, Unpack
+
+import pyarrow as pa
+
+from pbfast.flags import shows, with_defaults
+from pbfast.hasher import Hasher
+from pbfast.jobs.request import make_request, require_ngrams
+from pbfast.readers.columns import select
+from pbfast.readers.options import TableOptions
+from pbfast.readers.tables import settle_schema
+from pbfast.store.layouts import to_table
+
+
+@shows(TableOptions)
+def hash_batch(
+    batch: Any,
+    hasher: Hasher,
+    *,
+    layout: str = "packed",
+    threads: int | None = 1,
+    **options: Unpack[TableOptions],
+) -> Any:
+    """Hash an Arrow record batch into a record batch, or a table into a table.
+
+    This is the step that `hash_files` repeats, for engines that bring their own batches.
+
+    Parameters
+    ----------
+    batch : pyarrow.RecordBatch or pyarrow.Table
+    hasher : Hasher
+    layout : {"packed", "codes"}
+    threads : int or None
+    **options
+
+    Examples
+    --------
+    >>> batch = pa.record_batch({"tokens": [["a", "b"], ["c"]], "label": [1, 0]})
+    >>> hash_batch(batch, Hasher(), keep="label").column_names
+    ['signature', 'label']
+    """
+    if not isinstance(batch, pa.RecordBatch | pa.Table):
+        raise TypeError(f"expected an Arrow record batch or table, not {type(batch).__name__}")
+    request = make_request(hasher, layout, with_defaults(TableOptions, options))
+    request = settle_schema(batch.schema, request)
+    require_ngrams(request, hasher)
+    is_table = isinstance(batch, pa.Table)
+    features, carried = select(batch if is_table else pa.Table.from_batches([batch]), request)
+    sig = hasher.hash(features, threads)
+    table = to_table(hasher._record, sig.packed, sig.empty, carried, layout)
+    if is_table:
+        return table
+    batches = table.combine_chunks().to_batches()
+    return batches[0] if batches else pa.RecordBatch.from_pylist([], table.schema)

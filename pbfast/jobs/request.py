@@ -1,0 +1,52 @@
+"""From a hasher and the user's options to what the readers are asked for."""
+
+from collections.abc import Iterable
+from typing import Literal
+
+from pbfast.errors import one_of
+from pbfast.hasher import Hasher
+from pbfast.methods import METHODS
+from pbfast.readers.options import ReadingOptions, checked
+from pbfast.readers.protocol import Request
+from pbfast.rows.arrow import TEXT_ADVICE
+from pbfast.store.layouts import LAYOUTS
+
+
+def _names(names: str | Iterable[str] | None) -> tuple[str, ...]:
+    listed = (names,) if isinstance(names, str) else tuple(names or ())
+    for name in listed:
+        if not isinstance(name, str):
+            raise TypeError(f"a column is named by a string, not by {name!r}")
+    return listed
+
+
+def make_request(hasher: Hasher, layout: str, given: ReadingOptions) -> Request:
+    options = checked(given)
+    if not isinstance(hasher, Hasher):
+        raise TypeError(f"hasher must be a pbfast.Hasher, not {type(hasher).__name__}")
+    one_of("layout", layout, tuple(LAYOUTS))
+    kept = tuple(dict.fromkeys(_names(options["keep"])))
+    for name in set(kept) & {LAYOUTS["packed"], LAYOUTS[layout]}:
+        raise ValueError(f"cannot keep a column named {name!r}: that name is the output's own")
+    takes: Literal["rows", "text", "fields"] = "rows" if hasher.ngrams is None else "text"
+    if METHODS[hasher.method].takes == "fields":
+        takes = "fields"
+    request = Request(
+        options,
+        takes,
+        _names(options["column"]),
+        weights=options["weights"],
+        keep=kept,
+        dense=options["dense"],
+        bits=hasher.bits,
+    )
+    if takes != "rows" and (request.weights is not None or request.dense):
+        raise ValueError("weights and dense are for columns of lists, not for text or ids")
+    if request.weights is not None and request.dense:
+        raise ValueError("a dense list holds its own weights; give weights or dense, not both")
+    return request
+
+
+def require_ngrams(request: Request, hasher: Hasher) -> None:
+    if request.takes == "text" and hasher.ngrams is None:
+        raise ValueError(f"column {request.columns[0]!r} holds text; {TEXT_ADVICE}")

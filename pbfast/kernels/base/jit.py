@@ -1,0 +1,40 @@
+"""The only place that sets compiler options."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.extending import intrinsic, register_jitable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# No fastmath: it would let the CPU decide bits. Kernels get their scratch space from the caller,
+# so they need no runtime, and hence no reference counting in their loops.
+_OPTIONS = {"error_model": "numpy", "boundscheck": False, "_nrt": False}
+
+_SOURCES = sorted(Path(__file__).parent.parent.rglob("*.py"))
+_SOURCE_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
+
+
+def kernel(function: Function) -> Function:
+    """Compile an entry point that releases the GIL, cached on disk where that is possible."""
+    # Numba names the cache file after the function but watches only the function's own source
+    # file. With the digest in the name, an edit to any helper is a cache miss too.
+    function.__qualname__ += f"_{_SOURCE_DIGEST}"
+    try:
+        compiled = numba.njit(nogil=True, cache=bool(_SOURCES), **_OPTIONS)(function)
+    except RuntimeError:  # no folder is writable
+        compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    return cast(Function, compiled)
+
+
+def inline(function: Function) -> Function:
+    """Mark a helper that is inlined into kernels, and stays plain Python outside them."""
+    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+def primitive(definition: Callable[..., Any]) -> Callable[..., Any]:
+    """Define an operation by the LLVM code that it emits."""
+    return cast(Callable[..., Any], intrinsic(prefer_literal=True)(definition))

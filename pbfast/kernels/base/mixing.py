@@ -1,0 +1,87 @@
+"""All randomness: fixed integer mixers, and numbered streams drawn from the seed.
+
+The 64-bit mixer and step are SplitMix64's; the 32-bit mixer is MurmurHash3's finaliser.
+"""
+
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from pbfast.kernels import Array
+from pbfast.kernels.base.jit import inline
+from pbfast.kernels.base.vectors import Vector
+
+STEP = np.uint64(0x9E3779B97F4A7C15)
+UINT32_MAX = np.uint32(0xFFFFFFFF)
+UINT64_MAX = np.uint64(0xFFFFFFFFFFFFFFFF)
+
+# Arrays that vectors read are padded to a multiple of the widest tile.
+PADDING = 64
+
+
+class Stream(IntEnum):
+    """What each stream is for. The numbers are part of the stored format."""
+
+    FEATURES = 0
+    SALTS = 1
+    SLOTS = 2
+    ROUNDS = 3
+    SIGMA = 4
+    PI = 5
+    BINS = 6
+    FIELDS = 7
+
+
+@inline
+def mix64(z: Any) -> Any:
+    z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> 31)
+
+
+@inline
+def mix32(z: Vector) -> Vector:
+    z = (z ^ (z >> 16)) * 0x85EBCA6B
+    z = (z ^ (z >> 13)) * 0xC2B2AE35
+    return z ^ (z >> 16)
+
+
+@inline
+def draw(key: Any, index: Any) -> Any:
+    """Word number `index` of the sequence that `key` names."""
+    return mix64(key + np.uint64(index) * STEP)
+
+
+@inline
+def scale_to(word: Any, count: int) -> Any:
+    """Map a 32-bit word evenly onto range(count)."""
+    return (np.uint64(word) * np.uint64(count)) >> 32
+
+
+def padded(count: int) -> int:
+    return -(-count // PADDING) * PADDING
+
+
+def stream(seed: int, purpose: Stream, count: int) -> Array:
+    """The first `count` 64-bit words of one of the seed's streams."""
+    root = mix64(np.array([seed], np.uint64) + STEP)
+    words: Array = draw(draw(root, [purpose]), np.arange(count))
+    return words
+
+
+def slot_words(seed: int, purpose: Stream, k: int) -> Array:
+    """One 32-bit word for each slot, padding included."""
+    return stream(seed, purpose, padded(k)).astype(np.uint32)
+
+
+def aligned(count: int, dtype: type) -> Array:
+    """Scratch space that starts on a cache line, so that no vector straddles two."""
+    space: Array = np.empty(count + PADDING, dtype)
+    return space[-space.ctypes.data % 64 // space.itemsize :][:count]
+
+
+def row_scratch(indptr: Array, count: int, dtype: type) -> Array:
+    """`count` arrays that each hold the longest row, with room for a vector to overrun."""
+    longest = int((indptr[1:] - indptr[:-1]).max())
+    return np.zeros((count, padded(longest) + PADDING), dtype)

@@ -1,0 +1,1 @@
+"""One file for each method, and the steps that methods share."""

@@ -1,0 +1,115 @@
+"""C-MinHash: sigma places features on a ring, and slot j keeps the minimum of pi(place + j)."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from pbfast.kernels import Array, Scheme
+from pbfast.kernels.base.jit import inline, kernel
+from pbfast.kernels.base.mixing import (
+    UINT32_MAX,
+    Stream,
+    draw,
+    padded,
+    row_scratch,
+    slot_words,
+    stream,
+)
+from pbfast.kernels.base.packing import rehash_and_pack
+from pbfast.kernels.base.vectors import load, minimum, splat, store
+from pbfast.kernels.methods.feistel import permute
+
+TILE = 64
+LARGEST_TABLE = 1 << 20
+SPREAD = np.uint64(0x9E3779B1)
+
+
+@inline
+def _scramble(z: Any) -> Any:
+    """The non-affine part of a computed pi. With an affine pi the variance would have a floor."""
+    return (z ^ (z >> 15)) * np.uint32(0x85EBCA6B)
+
+
+@inline
+def _place(feature: Any, key: Any, ring: int, ring_bits: int) -> Any:
+    """A permutation of range(ring): follow a wider one until it lands inside."""
+    place = permute(np.uint64(feature), key, ring_bits)
+    while place >= np.uint64(ring):
+        place = permute(place, key, ring_bits)
+    return place
+
+
+@kernel
+def _hash_computed(
+    indptr: Array, ids: Array, tables: Any, scratch: Any, k: int, bits: int, out: Array
+) -> None:
+    sigma_key, pi_key, shifts, salts, ring, ring_bits = tables
+    places, winners = scratch
+    for row in range(len(out)):
+        features = ids[indptr[row] : indptr[row + 1]]
+        # The few features whose k shifts pass the end of the ring go to the back of `places`.
+        plain, wrapping = 0, len(features)
+        if ring == 0:
+            plain = len(features)
+            for i in range(plain):
+                places[i] = (draw(sigma_key, features[i]) >> 32) * SPREAD + pi_key
+        else:
+            for feature in features:
+                place = _place(feature, sigma_key, ring, ring_bits)
+                if place + np.uint64(k) <= np.uint64(ring):
+                    places[plain] = place * SPREAD + pi_key
+                    plain += 1
+                else:
+                    wrapping -= 1
+                    places[wrapping] = place
+
+        for slot in range(0, k, TILE):
+            shift = load(shifts, slot, TILE)
+            minima = splat(UINT32_MAX, TILE)
+            for i in range(plain):
+                minima = minimum(minima, _scramble(shift + places[i]))
+            store(winners, slot, minima)
+        for i in range(wrapping, len(features)):
+            for slot in range(k):
+                shifted = np.uint64((places[i] + slot) % ring)
+                value = np.uint32(_scramble(np.uint32(shifted * SPREAD + pi_key)))
+                winners[slot] = min(winners[slot], value)
+        rehash_and_pack(winners, salts, k, bits, out[row])
+
+
+@kernel
+def _hash_tabulated(
+    indptr: Array, ids: Array, tables: Any, scratch: Any, k: int, bits: int, out: Array
+) -> None:
+    sigma, pi, salts = tables
+    places, winners = scratch
+    for row in range(len(out)):
+        features = ids[indptr[row] : indptr[row + 1]]
+        for i in range(len(features)):
+            places[i] = sigma[features[i]]
+        for slot in range(0, k, TILE):
+            minima = splat(UINT32_MAX, TILE)
+            for i in range(len(features)):
+                minima = minimum(minima, load(pi, places[i] + slot, TILE))
+            store(winners, slot, minima)
+        rehash_and_pack(winners, salts, k, bits, out[row])
+
+
+@lru_cache(maxsize=8)
+def _prepare(seed: int, k: int, ring: int | None) -> tuple[Any, Any]:
+    salts = slot_words(seed, Stream.SALTS, k)
+    if ring is not None and ring <= LARGEST_TABLE:
+        # A stream never repeats a word, so every sorting algorithm gives the same order.
+        sigma = np.argsort(stream(seed, Stream.SIGMA, ring)).astype(np.uint32)
+        pi = np.argsort(stream(seed, Stream.PI, ring)).astype(np.uint32)
+        return _hash_tabulated, (sigma, np.resize(pi, ring + padded(k)), salts)
+    shifts = (np.arange(padded(k), dtype=np.uint64) * SPREAD).astype(np.uint32)
+    keys = stream(seed, Stream.SIGMA, 1)[0], stream(seed, Stream.PI, 1)[0]
+    return _hash_computed, (*keys, shifts, salts, ring or 0, ((ring or 1) - 1).bit_length())
+
+
+def hash_rows(indptr: Array, ids: Array, scheme: Scheme, out: Array) -> None:
+    run, tables = _prepare(scheme.seed, scheme.k, scheme.n_features)
+    scratch = (*row_scratch(indptr, 1, np.uint32), np.empty(padded(scheme.k), np.uint32))
+    run(indptr, ids, tables, scratch, scheme.k, scheme.bits, out)

@@ -1,0 +1,92 @@
+"""MinHash: slot j keeps the minimum of a_j x over the row's keys.
+
+Even slots take x from the low half of a key and odd slots from the high half. So one broadcast
+feeds a whole tile, and two ids share a signature only if all of their keys agree.
+"""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from pbfast.kernels import Array, Scheme
+from pbfast.kernels.base.jit import inline, kernel
+from pbfast.kernels.base.mixing import (
+    UINT32_MAX,
+    Stream,
+    draw,
+    padded,
+    row_scratch,
+    slot_words,
+    stream,
+)
+from pbfast.kernels.base.packing import rehash_and_pack
+from pbfast.kernels.base.screening import STRIDE, Screen, is_plain
+from pbfast.kernels.base.vectors import load, minimum, reinterpret, splat, store
+
+TILE = 32  # with its multipliers, half of AVX2's registers; 64 would spill
+KEYS_PER_TILE = TILE // 2
+# Products of odd numbers are uniform, and never the zero that would win every slot.
+ODD_HALVES = np.uint64(0x100000001)
+
+
+@inline
+def _mix_row(features: Array, feature_key: Any, keys: Array) -> None:
+    for i in range(len(features)):
+        keys[i] = draw(feature_key, features[i]) | ODD_HALVES
+
+
+@kernel
+def _hash_rows(
+    indptr: Array,
+    ids: Array,
+    screen: Screen,
+    tables: Any,
+    scratch: Any,
+    k: int,
+    bits: int,
+    out: Array,
+) -> bool:
+    feature_key, multipliers, salts = tables
+    keys, winners = scratch
+    screened = screen.start
+    for row in range(len(out)):
+        features = ids[indptr[row] : indptr[row + 1]]
+        for start in range(0, len(features), STRIDE):
+            stop = min(start + STRIDE, len(features))
+            if screened < indptr[row] + stop:
+                if not is_plain(ids, screen, screened):
+                    return False
+                screened += STRIDE
+            _mix_row(features[start:stop], feature_key, keys[start:])
+        for slot in range(0, k, TILE):
+            # The tile's running minima stay in registers while the row streams past.
+            a, minima = load(multipliers, slot, TILE), splat(UINT32_MAX, TILE)
+            for i in range(len(features)):
+                minima = minimum(minima, a * reinterpret(splat(keys[i], KEYS_PER_TILE), np.uint32))
+            store(winners, slot, minima)
+        rehash_and_pack(winners, salts, k, bits, out[row])
+    return True
+
+
+@lru_cache(maxsize=16)
+def _make_tables(seed: int, k: int) -> tuple[Any, Array, Array]:
+    return (
+        stream(seed, Stream.FEATURES, 1)[0],
+        slot_words(seed, Stream.SLOTS, k) | 1,
+        slot_words(seed, Stream.SALTS, k),
+    )
+
+
+def hash_rows(indptr: Array, ids: Array, screen: Screen, scheme: Scheme, out: Array) -> bool:
+    scratch = (*row_scratch(indptr, 1, np.uint64), np.empty(padded(scheme.k), np.uint32))
+    return _hash_rows(
+        indptr,
+        ids,
+        screen,
+        _make_tables(scheme.seed, scheme.k),
+        scratch,
+        scheme.k,
+        scheme.bits,
+        out,
+    )

@@ -1,0 +1,116 @@
+"""Slots that keep their lowest offer: a round number in the high half, a word in the low half."""
+
+from typing import Any
+
+import numpy as np
+
+from pbfast.kernels import Array
+from pbfast.kernels.base.jit import inline
+from pbfast.kernels.base.mixing import UINT32_MAX, UINT64_MAX, padded, scale_to
+from pbfast.kernels.base.vectors import (
+    Vector,
+    convert,
+    first_one,
+    load,
+    mask_bits,
+    minimum,
+    store,
+    where,
+)
+
+VACANT = UINT64_MAX
+LANES = 16
+TILE = 64
+SHORT_ROW = 64
+
+
+def slot_scratch(k: int) -> tuple[Array, Array]:
+    """Offers, whose padding counts as taken, and winners."""
+    return np.zeros(padded(k), np.uint64), np.zeros(padded(k), np.uint32)
+
+
+def key_scratch(longest: int, k: int) -> tuple[Array, ...]:
+    """The two halves of each key, and two arrays for `fill_vacancies` to work in."""
+    return tuple(np.empty((4, padded(max(longest, k)) + TILE), np.uint32))
+
+
+@inline
+def offer(words: Array, lateness: Any, offers: Array, k: int) -> None:
+    for i in range(len(words)):
+        slot = scale_to(words[i], k)
+        offers[slot] = min(offers[slot], lateness | words[i])
+
+
+@inline
+def first_vacant(offers: Array, slot: int, k: int) -> int:
+    """Advance over the groups of slots that are all taken; k or more if none is left."""
+    while slot < k and not mask_bits(load(offers, slot, LANES) == VACANT):
+        slot += LANES
+    return slot
+
+
+@inline
+def _minima(xs: Array, ys: Array, count: int, multipliers: Vector) -> Vector:
+    minima = multipliers | UINT32_MAX
+    for i in range(count):
+        minima = minimum(minima, multipliers * xs[i] + ys[i])
+    return minima
+
+
+@inline
+def _minhash_all(keys: Any, count: int, multipliers: Array, offers: Array, winners: Array) -> None:
+    """For short rows, where nearly every slot is vacant."""
+    xs, ys = keys[:2]
+    for start in range(0, len(offers), TILE):
+        minima = _minima(xs, ys, count, load(multipliers, start, TILE))
+        tile = load(offers, start, TILE)
+        store(winners, start, where(tile == VACANT, minima, convert(tile, np.uint32)))
+
+
+@inline
+def _minhash_vacant(
+    keys: Any, count: int, multipliers: Array, offers: Array, winners: Array
+) -> None:
+    """Gather the vacant slots into tiles of their own."""
+    xs, ys, words, vacant_slots = keys
+    total = np.uint64(0)
+    for start in range(0, len(offers), TILE):
+        tile = load(offers, start, TILE)
+        store(winners, start, convert(tile, np.uint32))
+        vacancies = mask_bits(tile == VACANT)
+        while vacancies:
+            slot = np.uint64(start + first_one(vacancies))
+            vacant_slots[total], words[total] = slot, multipliers[slot]
+            total += np.uint64(1)
+            vacancies &= vacancies - np.uint64(1)
+    left, at = np.int64(total), 0
+    while left - at > TILE - LANES:
+        store(words, at, _minima(xs, ys, count, load(words, at, TILE)))
+        at += TILE
+    while at < left:
+        store(words, at, _minima(xs, ys, count, load(words, at, LANES)))
+        at += LANES
+    for i in range(left):
+        winners[vacant_slots[i]] = words[i]
+
+
+@inline
+def fill_vacancies(
+    keys: Any, count: int, tables: Any, offers: Array, k: int, winners: Array
+) -> None:
+    """Play the rounds after the first, then MinHash what is still vacant."""
+    xs, ys, words, _ = keys
+    round_multipliers, multipliers = tables
+    vacant = 0
+    for number in range(1, len(round_multipliers)):
+        vacant = first_vacant(offers, vacant, k)
+        if vacant >= k:
+            break
+        for i in range(0, count, LANES):
+            store(words, i, load(xs, i, LANES) * round_multipliers[number] + load(ys, i, LANES))
+        offer(words[:count], np.uint64(number) << 32, offers, k)
+
+    if count < SHORT_ROW:
+        _minhash_all(keys, count, multipliers, offers, winners)
+    else:
+        _minhash_vacant(keys, count, multipliers, offers, winners)

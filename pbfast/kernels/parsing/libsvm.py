@@ -1,0 +1,170 @@
+"""The LIBSVM parser. A block ends in at least eight line breaks, so no read passes its end."""
+
+from typing import Any
+
+import numpy as np
+
+from pbfast.kernels import Array
+from pbfast.kernels.base.jit import inline, kernel
+from pbfast.kernels.base.vectors import first_one, load_word
+
+OK, BAD_LABEL, BAD_QID, BAD_PAIR, BAD_VALUE, HUGE_ID = range(6)
+
+_POWERS = np.array([float(10**n) for n in range(23)])  # all exact
+_INTEGER_POWERS = np.array([10**n for n in range(9)], np.uint64)
+_QID = np.uint64(int.from_bytes(b"qid:", "little"))
+_BYTE_ORDER_MARK = np.uint64(0xBFBBEF)
+_LINE_FEED, _RETURN, _SPACE, _TAB, _HASH, _COLON, _COMMA = b"\n\r \t#:,"
+_PLUS, _MINUS, _POINT, _LOWER_E, _ZERO = b"+-.e0"
+
+
+@inline
+def _byte(data: Array, at: int) -> Any:
+    return data[np.uint64(at)]
+
+
+@inline
+def _ends_line(byte: Any) -> Any:
+    return (byte == _LINE_FEED) | (byte == _RETURN) | (byte == _HASH)
+
+
+@inline
+def _ends_token(byte: Any) -> Any:
+    return (byte == _SPACE) | (byte == _TAB) | _ends_line(byte)
+
+
+@inline
+def _skip_blanks(data: Array, at: int) -> int:
+    while (_byte(data, at) == _SPACE) | (_byte(data, at) == _TAB):
+        at += 1
+    return at
+
+
+@inline
+def _digits(data: Array, at: int, value: Any) -> tuple[Any, int]:
+    """Append the digits from `at` on to `value`, eight at a time and modulo 2^64."""
+    count = 8
+    while count == 8:
+        word = load_word(data, at) ^ np.uint64(0x3030303030303030)
+        others = (word | (word + np.uint64(0x7676767676767676))) & np.uint64(0x8080808080808080)
+        count = first_one(others) >> 3
+        if count == 0:
+            break
+        word <<= 64 - 8 * count
+        word = (word * np.uint64(10 * 2**8 + 1) >> 8) & np.uint64(0x00FF00FF00FF00FF)
+        word = (word * np.uint64(100 * 2**16 + 1) >> 16) & np.uint64(0x0000FFFF0000FFFF)
+        word = word * np.uint64(10_000 * 2**32 + 1) >> 32
+        value = value * _INTEGER_POWERS[np.uint64(count)] + word
+        at += count
+    return value, at
+
+
+@inline
+def _overflows(data: Array, start: int, stop: int) -> bool:
+    value, largest = np.uint64(0), np.uint64(0xFFFFFFFFFFFFFFFF)
+    for at in range(start, stop):
+        digit = np.uint64(data[at] - _ZERO)
+        if value > (largest - digit) // np.uint64(10):
+            return True
+        value = value * np.uint64(10) + digit
+    return False
+
+
+@inline
+def _number(data: Array, at: int) -> tuple[float, int]:
+    """A decimal and its end, which is -1 if there is none.
+
+    One division or product of exact operands is correctly rounded; other numbers come back as NaN.
+    """
+    negative = _byte(data, at) == _MINUS
+    start = at + (negative | (_byte(data, at) == _PLUS))
+    mantissa, at = _digits(data, start, np.uint64(0))
+    count, exponent = at - start, 0
+    if _byte(data, at) == _POINT:
+        mantissa, end = _digits(data, at + 1, mantissa)
+        exponent = at + 1 - end
+        count -= exponent
+        at = end
+    if count == 0:
+        return 0.0, -1
+    if _byte(data, at) | 32 == _LOWER_E:
+        sign = _byte(data, at + 1)
+        start = at + 1 + ((sign == _MINUS) | (sign == _PLUS))
+        power, at = _digits(data, start, np.uint64(0))
+        if at == start:
+            return 0.0, -1
+        if at - start > 8:
+            return np.nan, at
+        exponent += int(np.int64(power)) * (-1 if sign == _MINUS else 1)
+    if count > 19 or mantissa > np.uint64(1 << 53) or abs(exponent) > 22:
+        return np.nan, at
+    whole, scale = np.float64(np.int64(mantissa)), _POWERS[np.uint64(abs(exponent))]
+    value = whole / scale if exponent < 0 else whole * scale
+    return (-value if negative else value), at
+
+
+@inline
+def _defer(data: Array, start: int, stop: int, deferred: Any) -> None:
+    """Copy a number that needs an exact parser. `offsets[0]` counts them until the end."""
+    offsets, text = deferred
+    count = offsets[0]
+    size = offsets[count] if count else 0
+    start += _byte(data, start) == _PLUS
+    for i in range(stop - start):
+        text[np.uint64(size + i)] = _byte(data, start + i)
+    offsets[0], offsets[count + 1] = count + 1, size + stop - start
+
+
+@kernel
+def parse(
+    data: Array, rows: Any, entries: Any, labels: Array, hard_values: Any, hard_labels: Any
+) -> tuple[int, int, int]:
+    """Returns the fault, where its token starts, and the number of rows."""
+    starts, indptr, label_offsets, qids = rows
+    ids, values = entries
+    at, row, entry, label = 0, 0, np.uint64(0), 0
+    while at < len(data) - 8:
+        if load_word(data, at) & np.uint64(0xFFFFFF) == _BYTE_ORDER_MARK:  # files joined by cat
+            at += 3
+        at = _skip_blanks(data, at)
+        if not _ends_line(_byte(data, at)):
+            starts[row], qids[row] = at, -1
+            end = at
+            while not _ends_token(_byte(data, end)) and _byte(data, end) != _COLON:
+                end += 1
+            while at < end and _byte(data, end) != _COLON:
+                labels[label], stop = _number(data, at)
+                if stop != end and (stop < 0 or _byte(data, stop) != _COMMA or stop + 1 == end):
+                    return BAD_LABEL, starts[row], row
+                if np.isnan(labels[label]):
+                    _defer(data, at, stop, hard_labels)
+                label += 1
+                at = min(stop + 1, end)
+
+            at = _skip_blanks(data, at)
+            if load_word(data, at) & np.uint64(0xFFFFFFFF) == _QID:
+                qids[row], end = _digits(data, at + 4, np.uint64(0))
+                if not 0 < end - at - 4 <= 18 or not _ends_token(_byte(data, end)):
+                    return BAD_QID, at, row
+                at = _skip_blanks(data, end)
+
+            while not _ends_line(_byte(data, at)):
+                ids[entry], colon = _digits(data, at, np.uint64(0))
+                if colon == at or _byte(data, colon) != _COLON:
+                    return BAD_PAIR, at, row
+                if colon - at > 19 and _overflows(data, at, colon):
+                    return HUGE_ID, at, row
+                value, end = _number(data, colon + 1)
+                if end < 0 or not _ends_token(_byte(data, end)):
+                    return BAD_VALUE, at, row
+                if np.isnan(value):
+                    _defer(data, colon + 1, end, hard_values)
+                values[entry] = value
+                entry += np.uint64(1)
+                at = _skip_blanks(data, end)
+            row += 1
+            indptr[row], label_offsets[row] = entry, label
+        while (_byte(data, at) != _LINE_FEED) & (_byte(data, at) != _RETURN):
+            at += 1
+        at += 1
+    return OK, 0, row

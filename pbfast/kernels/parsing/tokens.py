@@ -1,0 +1,131 @@
+"""Strings and text in Arrow's buffers to 64-bit ids, with no Python object for a token."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from pbfast.kernels import Array
+from pbfast.kernels.base.jit import inline, kernel
+from pbfast.kernels.base.mixing import STEP, UINT64_MAX, mix64
+from pbfast.kernels.base.vectors import load_word
+
+SPACE = 32
+_ASCII_SPACES = (9, 10, 11, 12, 13, 28, 29, 30, 31, 32)
+
+
+@inline
+def _token_id(data: Array, start: int, stop: int) -> Any:
+    state = np.uint64(stop - start + 1) * STEP
+    while stop - start > 8:
+        state = mix64(state ^ load_word(data, start))
+        start += 8
+    if stop == start:
+        return state
+    if start + 8 <= len(data):
+        return mix64(state ^ (load_word(data, start) & (UINT64_MAX >> (64 - 8 * (stop - start)))))
+    for i in range(stop - start):
+        state ^= np.uint64(data[start + i]) << (8 * i)
+    return mix64(state)
+
+
+@kernel
+def token_ids(offsets: Array, data: Array, out: Array) -> None:
+    for i in range(len(out)):
+        out[i] = _token_id(data, offsets[i], offsets[i + 1])
+
+
+@kernel
+def field_values(offsets: Array, data: Array, limit: int, values: Array, is_token: Array) -> None:
+    """Read a string that spells an integer below `limit` as that integer, and any other as a token.
+
+    The empty string is a missing value, limit - 1.
+    """
+    for i in range(len(values)):
+        start, stop = offsets[i], offsets[i + 1]
+        number = limit - 1 if stop == start else 0
+        plain = stop - start <= 1 or (stop - start <= 10 and data[start] != ord("0"))
+        while plain and start < stop:
+            digit = int(np.int64(data[start])) - ord("0")
+            plain = 0 <= digit <= 9
+            number = number * 10 + digit
+            start += 1
+        is_token[i] = not plain or number >= limit
+        values[i] = _token_id(data, offsets[i], stop) if is_token[i] else np.uint64(number)
+
+
+@inline
+def _wide_space(text: Array, at: int) -> int:
+    """The length of the non-ASCII white space at `at`, or 0. The list is fixed by the format."""
+    if at + 1 < len(text) and text[at] == 0xC2 and (text[at + 1] == 0x85 or text[at + 1] == 0xA0):
+        return 2
+    if at + 2 >= len(text):
+        return 0
+    code = (np.int64(text[at]) << 16) | (np.int64(text[at + 1]) << 8) | np.int64(text[at + 2])
+    if 0xE28080 <= code <= 0xE2808A or code in (0xE19A80, 0xE280A8, 0xE280A9, 0xE280AF):
+        return 3
+    return 3 if code in (0xE2819F, 0xE38080) else 0
+
+
+@inline
+def _normalise(text: Array, fold: Array, by_word: bool, clean: Array, starts: Array) -> int:
+    """Fold case and white space into `clean`, and record where each word or character starts."""
+    length, units, after_space = np.uint64(0), np.uint64(0), True
+    at = 0
+    while at < len(text):
+        byte = fold[text[np.uint64(at)]]
+        if byte >= 0xC2:
+            skipped = _wide_space(text, at)
+            if skipped:
+                byte = np.uint8(SPACE)
+                at += skipped - 1
+        at += 1
+        space = byte == SPACE
+        kept = not (space & after_space)
+        clean[length] = byte
+        starts[units] = length
+        units += np.uint64(after_space & kept if by_word else kept & (byte & 0xC0 != 0x80))
+        length += np.uint64(kept)
+        after_space = space
+    trailing = after_space and length > 0
+    count = np.int64(units) - (trailing and not by_word)
+    starts[count] = np.int64(length) - trailing + by_word
+    return int(count)
+
+
+@kernel
+def _ngram_ids(
+    offsets: Array, data: Array, options: Any, scratch: Any, indptr: Array, ids: Array
+) -> None:
+    fold, by_word, n = options
+    clean, starts = scratch
+    total = 0
+    for row in range(len(offsets) - 1):
+        units = _normalise(data[offsets[row] : offsets[row + 1]], fold, by_word, clean, starts)
+        span = min(n, units)  # a text shorter than n is one token
+        grams, ends = ids[total:], starts[span:]
+        for i in range(units - span + 1 if units else 0):
+            grams[i] = _token_id(clean, starts[i], ends[i] - by_word)
+            total += 1
+        indptr[row + 1] = total
+
+
+@cache
+def _fold_table(lowercase: bool) -> Array:
+    table = np.arange(256, dtype=np.uint8)
+    table[list(_ASCII_SPACES)] = SPACE
+    if lowercase:
+        table[ord("A") : ord("Z") + 1] += 32
+    return table
+
+
+def ngram_ids(
+    offsets: Array, data: Array, by_word: bool, n: int, lowercase: bool
+) -> tuple[Array, Array]:
+    """The row offsets and the ids of each text's n-grams, repeats included."""
+    longest = int(np.diff(offsets).max())
+    indptr = np.zeros(len(offsets), np.int64)
+    ids = np.empty(int(offsets[-1] - offsets[0]), np.uint64)
+    scratch = np.zeros(longest + 8, np.uint8), np.empty(longest + 1, np.int64)
+    _ngram_ids(offsets, data, (_fold_table(lowercase), by_word, n), scratch, indptr, ids)
+    return indptr, ids[: indptr[-1]]

@@ -1,0 +1,116 @@
+"""Stored signatures, read back as `Signatures`."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import repeat
+from typing import Any
+
+from pbfast.errors import rows_from, whole_number
+from pbfast.files.locations import PathLike, locate, naming
+from pbfast.hasher import Hasher, stored_hasher
+from pbfast.signatures import Signatures
+from pbfast.store.layouts import LAYOUTS, from_table, layout_of
+from pbfast.store.reading import stored_files
+
+
+class Store:
+    """The checked footers of stored signatures, and how they are to be read."""
+
+    def __init__(
+        self,
+        path: PathLike,
+        hasher: Hasher | None = None,
+        chunks: int | Sequence[int] | None = None,
+        bits: int | None = None,
+    ) -> None:
+        location = locate(path)
+        self.files = stored_files(location)
+        first = self.files[0]
+        hashers = []
+        for file in self.files:
+            with naming(file.location.name):
+                hashers.append(stored_hasher(file.schema.metadata, hasher))
+                self.layout = layout_of(file.schema)
+            both = f"{location.name} is mixed: {first.location.name} and {file.location.name}"
+            hashers[0]._require_same(hashers[-1], both)
+            if file.schema.names != first.schema.names:
+                raise ValueError(f"{both} have different columns")
+        self.stored_hasher = self.hasher = hashers[0]
+        if chunks is not None or bits is not None:
+            self.hasher = self.convert(first.schema.empty_table()).repartition(chunks, bits).hasher
+        self.rows = sum(sum(file.group_rows) for file in self.files)
+        self.column_names = [n for n in first.schema.names if n != LAYOUTS[self.layout]]
+
+    def convert(self, table: Any, first_row: int = 0) -> Signatures:
+        with rows_from(first_row):
+            sig = Signatures(self.stored_hasher, *from_table(table, self.stored_hasher._record))
+        if self.hasher == self.stored_hasher:
+            return sig
+        return sig.repartition(self.hasher.widths, self.hasher.bits)
+
+
+def read_parquet(path: PathLike, *, hasher: Hasher | None = None) -> Signatures:
+    """Read a file or a folder of parts, in either layout.
+
+    Parameters
+    ----------
+    path : str or path
+        A local path or a URI that ``pyarrow.fs`` knows.
+    hasher : Hasher, optional
+        For a file whose metadata another tool dropped. Where there is metadata, they must agree.
+    """
+    store = Store(path, hasher)
+    parts = []
+    for file in store.files:
+        with file.open() as parquet:
+            parts.append(store.convert(parquet.read()))
+    return Signatures.concat(parts)
+
+
+def iter_parquet(
+    path: PathLike,
+    batch_size: int = 8192,
+    *,
+    chunks: int | Sequence[int] | None = None,
+    bits: int | None = None,
+    hasher: Hasher | None = None,
+) -> Iterator[Signatures]:
+    """Stored rows in order and in flat memory, as batches with their carried columns.
+
+    Parameters
+    ----------
+    path, hasher
+        As for `read_parquet`.
+    batch_size : int
+        The rows of each batch but the last.
+    chunks, bits : optional
+        Repartition each batch, as `Signatures.repartition` does.
+    """
+    batch_size = whole_number("batch_size", batch_size, 1)
+    return cut_into(_stream(Store(path, hasher, chunks, bits), batch_size), repeat(batch_size))
+
+
+def _stream(store: Store, batch_size: int) -> Iterator[Signatures]:
+    # Arrow pays for each batch, so small ones are sliced from larger ones.
+    step = batch_size * max(1, (1 << 24) // (batch_size * store.hasher.k * store.hasher.bits))
+    for file in store.files:
+        with file.open() as parquet:
+            first = 0
+            for batch in parquet.iter_batches(step, use_threads=False):
+                yield store.convert(batch, first)
+                first += len(batch)
+
+
+def cut_into(parts: Iterator[Signatures], sizes: Iterable[int]) -> Iterator[Signatures]:
+    """The same rows in batches of the given sizes; the last may be short."""
+    rest = next(parts, None)
+    for size in sizes:
+        taken = []
+        while size and rest is not None:
+            if len(rest):
+                taken.append(rest[:size])
+                rest, size = rest[size:], size - len(taken[-1])
+            else:
+                rest = next(parts, None)
+        if not taken:
+            return
+        yield Signatures.concat(taken)

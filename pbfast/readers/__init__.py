@@ -1,0 +1,1 @@
+"""One module or folder for each input format, their options, and the choice of columns."""

@@ -1,0 +1,207 @@
+"""How a CSV or TSV file is laid out, judged from its first lines."""
+
+import re
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pbfast.files.inputs import InputFile
+from pbfast.files.text import PADDING, Block, after_last_break, blocks
+from pbfast.kernels import Array
+from pbfast.kernels.parsing import records
+from pbfast.readers.columns import folded, listing
+from pbfast.readers.formats import ending
+from pbfast.readers.protocol import Request
+
+_HEAD_BYTES = 1 << 20
+_SAMPLE_CELLS = 50_000
+_MOST_TITLE_LINES = 20
+_DELIMITERS = "\t;,|"  # on a tie the comma loses to those that go with decimal commas
+_NUMBER = re.compile(r"\s*[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?\s*")
+_QUOTE_ADVICE = "if quotation marks are plain text in this file, give --no-quotes"
+_FAULTS = {
+    records.OPEN_QUOTE: f"a quotation mark is never closed; {_QUOTE_ADVICE}",
+    records.STRAY_QUOTE: f"text follows a closing quotation mark; {_QUOTE_ADVICE}",
+    records.ROWS_IN_QUOTES: "quotation marks enclose tabs and line breaks, which may be one cell "
+    "or several rows; give --quotes or --no-quotes",
+}
+START, STOP, CELLS, FILLED = range(4)  # the columns of a table of records
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+class Syntax(NamedTuple):
+    delimiter: str
+    quotes: bool
+    wary: bool  # whether quoting is only a guess
+
+    def scan(self, data: bytes, start: int = 0) -> tuple[int, int, Array]:
+        """The fault, where it is, and the records before it."""
+        array = np.frombuffer(data, np.uint8)[start:]
+        found = np.empty((len(array) // 2 + 1, 4), np.int64)
+        options = ord(self.delimiter), self.quotes, self.wary
+        fault, at, count = records.scan_delimited(array, *options, found)
+        found[:count, :CELLS] += start
+        return fault, start + at, found[:count]
+
+    def records(self, block: Block, start: int) -> Array:
+        fault, at, found = self.scan(block.data, start)
+        if fault:
+            raise block.error(at, _FAULTS[fault])
+        return found
+
+    def cutter(self, body: int) -> Callable[[Block], int]:
+        def cut(block: Block) -> int:
+            whole, start = after_last_break(block), max(0, body - block.offset)
+            if start > whole:
+                return 0
+            if not self.quotes or block.data.find(b'"', start, whole) < 0:
+                return whole
+            fault, at, _ = self.scan(block.data[:whole] + PADDING, start)
+            return at if fault == records.OPEN_QUOTE else whole
+
+        return cut
+
+    def cells(self, data: bytes, record: Array) -> list[str]:
+        text, delimiter = data[record[START] : record[STOP] - 1].decode(), self.delimiter
+        if not self.quotes or '"' not in text:
+            return [cell.strip() for cell in text.split(delimiter)]
+        mark = re.escape(delimiter)
+        pairs = re.findall(rf'(?:"((?:[^"]++|"")*+)"|([^{mark}]*+)){mark}', text + delimiter)
+        return [(quoted.replace('""', '"') or plain).strip() for quoted, plain in pairs]
+
+
+class Dialect(NamedTuple):
+    syntax: Syntax
+    body: int  # where the rows start in the decoded text
+    names: list[str]  # "1", "2", ... for columns that have none
+    unnamed: list[int]  # positions that a header leaves blank
+    spaced: bool  # the first line has a space after each delimiter, so such spaces are no content
+    sample: list[tuple[str, ...]]  # the first cells of each column
+
+
+def _syntax(head: Block, start: int, delimiter: str, quotes: bool | None) -> tuple[Syntax, Array]:
+    syntax = Syntax(delimiter, quotes is not False, quotes is None and delimiter == "\t")
+    fault, _, found = syntax.scan(head.data, start)
+    whole_file = len(head.data) < _HEAD_BYTES // 2
+    stray = fault == records.STRAY_QUOTE or (fault == records.OPEN_QUOTE and whole_file)
+    if stray and syntax.wary:  # many tools write TSV without any quoting
+        syntax = Syntax(delimiter, False, False)
+        found = syntax.scan(head.data, start)[2]
+    return syntax, found[found[:, FILLED] > 0]
+
+
+def _usual_width(found: Array) -> tuple[int, int]:
+    """How many records have the most common number of cells, and that number."""
+    counts = Counter(found[:, CELLS].tolist())
+    return max(((count, width) for width, count in counts.items()), default=(0, 0))
+
+
+def _named_header(head: Block, names: set[str], syntax: Syntax, found: Array) -> int | None:
+    for number, record in enumerate(found[:_MOST_TITLE_LINES] if names else ()):
+        if names <= set(map(folded, syntax.cells(head.data, record))):
+            titles = found[:number]
+            is_title = (titles[:, FILLED] == 1) | (titles[:, CELLS] != record[CELLS])
+            return number if is_title.all() else None
+    return None
+
+
+def _fit(head: Block, names: set[str], candidate: tuple[Syntax, Array]) -> tuple[bool, int]:
+    count, width = _usual_width(candidate[1])
+    return _named_header(head, names, *candidate) is not None, count if width > 1 else 0
+
+
+def _titles(rows: list[list[str]], found: Array) -> int:
+    """How many lines stand above a line that is plainly a header."""
+    width = _usual_width(found)[1]
+    for number, row in enumerate(rows[:_MOST_TITLE_LINES]):
+        if len(row) >= width and (width == 1 or found[number, FILLED] > 1):
+            return number if not any(map(is_number, row)) else 0
+        if all(is_number(cell) for cell in row if cell):
+            break
+    return 0
+
+
+def _has_header(head: Block, at: int, rows: list[list[str]], by_position: bool) -> bool:
+    first = rows[0]
+    numbers = [is_number(cell) for cell in first if cell]
+    counting = len(first) > 1 and [c for c in first if c] == list(map(str, range(len(numbers))))
+    if all(numbers) and not counting:
+        return False
+    recurs = any(a and a == b for row in rows[1:] for a, b in zip(first, row, strict=False))
+    above_numbers = any(
+        top and any(below) and all(is_number(cell) for cell in below if cell)
+        for top, *below in zip(*rows, strict=False)
+    )
+    if any(numbers) or ((recurs or by_position) and not above_numbers):
+        raise head.error(at, "this may be a header or a row; give --header or --no-header")
+    if not above_numbers and "text" not in map(folded, first):
+        advice = "give --header or --no-header to be sure"
+        warnings.warn(
+            f"{head.file.name}: took {listing(first)} for a header; {advice}", stacklevel=1
+        )
+    return True
+
+
+def sniff(file: InputFile, request: Request) -> Dialect | None:
+    """None for a file without records."""
+    heads = blocks(file, None, request.options["encoding"], _HEAD_BYTES)
+    head = next(heads, None)
+    if head is None:
+        return None
+    if len(head.data) < _HEAD_BYTES // 2 and (rest := next(heads, None)):
+        head = head._replace(data=head.data[: -len(PADDING)] + rest.data)
+    head.require_utf8()
+    skipped = rb"(?:[^\r\n]*+(?:\r\n?|\n)){0,%d}" % request.options["skip_lines"]
+    preamble = re.match(skipped + rb'(?:"?sep=([ -~\t])"?[\r\n])?', head.data)  # Excel's hint
+    assert preamble
+    given = request.options["delimiter"] or (preamble[1] or b"").decode()
+    default = "\t" if ending(file.location.path) in ("tsv", "tab") else ","
+    wanted = (*request.feature_names, *request.keep)
+    # A number proves nothing: it may be a position, and a row may hold it.
+    names = {folded(name) for name in wanted if not is_number(name)}
+    names = set() if request.options["header"] is False else names
+
+    candidates = {
+        delimiter: _syntax(head, preamble.end(), delimiter, request.options["quotes"])
+        for delimiter in given or _DELIMITERS
+    }
+    fit = partial(_fit, head, names)
+    syntax, found = max(candidates.values(), key=fit)
+    header = _named_header(head, names, syntax, found)
+    if not given and (
+        not fit((syntax, found))[1] or (header is not None and found[header, CELLS] == 1)
+    ):
+        syntax, found = candidates[default]
+    if not len(found):
+        syntax.records(head, preamble.end())
+        if len(head.data) >= _HEAD_BYTES // 2:
+            raise head.error(0, "the file starts with nothing but blank lines")
+        return None
+
+    sampled = max(_MOST_TITLE_LINES + 2, _SAMPLE_CELLS // _usual_width(found)[1])
+    rows = [syntax.cells(head.data, record) for record in found[:sampled]]
+    has_header = header is not None or request.options["header"]
+    if header is None:
+        header = 0 if request.options["header"] is False else _titles(rows, found)
+    if has_header is None:
+        by_position = any(map(is_number, wanted))
+        has_header = _has_header(head, found[header, START], rows[header:], by_position)
+    if header:
+        warnings.warn(f"{file.name}: skipped {header} line(s) above the header", stacklevel=1)
+
+    first = rows[header]
+    body = found[header, STOP if has_header else START]
+    labels = [cell if has_header and cell else str(i + 1) for i, cell in enumerate(first)]
+    unnamed = [i for i, cell in enumerate(first) if has_header and not cell]
+    regular = [row for row in rows[header + has_header :] if len(row) == len(first)]
+    sample = list(zip(*regular, strict=True)) or [()] * len(first)
+    line = head.data[found[header, START] : found[header, STOP]]
+    spaced = line.count(f"{syntax.delimiter} ".encode()) == len(first) - 1 > 0 and b'"' not in line
+    return Dialect(syntax, int(body), labels, unnamed, spaced, sample)

@@ -1,0 +1,50 @@
+"""A sparse matrix saved by SciPy, or dense arrays saved by NumPy."""
+
+import io
+import zipfile
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from scipy.sparse import load_npz
+
+from pbfast.files.inputs import InputFile
+from pbfast.readers.columns import listing, positions
+from pbfast.readers.matrices import matrix_pieces, settle, spans
+from pbfast.readers.protocol import Piece, Request, Span
+
+__all__ = ["pieces", "settle", "spans"]
+
+
+def _dense(arrays: Any, request: Request) -> tuple[Any, Any]:
+    names = arrays.files
+    kept = [names[i] for i in positions(request.keep, names)]
+    chosen = [names[i] for i in positions(request.columns, names)]
+    chosen = chosen or [name for name in names if name not in kept and arrays[name].ndim == 2]
+    if len(chosen) != 1 or request.takes != "rows" or request.weights is not None:
+        raise ValueError(f"choose one matrix of numbers with --column, from {listing(names)}")
+    matrix, columns = arrays[chosen[0]], [arrays[name] for name in kept]
+    for name, column in zip(kept, columns, strict=True):
+        if column.shape != matrix.shape[:1]:
+            raise ValueError(f"{name!r} has shape {column.shape}, not one value for each row")
+    return matrix, pa.table(dict(zip(request.keep, columns, strict=True)))
+
+
+def pieces(file: InputFile, span: Span, request: Request) -> Iterator[Piece]:
+    with file.open_seekable() as source:
+        content = source.read()
+    if not content.startswith(b"PK"):
+        raise ValueError("not an .npz archive")
+    try:
+        arrays = np.load(io.BytesIO(content), allow_pickle=False)
+        if {"format", "shape", "data"} <= set(arrays.files):
+            request.refuse_columns("a SciPy matrix")
+            matrix, carried = load_npz(io.BytesIO(content)), pa.table({})
+        else:
+            matrix, carried = _dense(arrays, request)
+    except (zipfile.BadZipFile, zlib.error, KeyError, NotImplementedError) as error:
+        raise ValueError(f"a damaged .npz archive: {error}") from None
+    del content, arrays
+    yield from matrix_pieces(file, matrix, carried, 0, request)

@@ -1,0 +1,1 @@
+"""Anything in memory, as checked CSR rows."""

@@ -1,0 +1,134 @@
+"""Tables of categorical fields, for the `ids` method."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from pbfast.errors import RowError, RowTypeError
+from pbfast.kernels import Array
+from pbfast.rows.arrow import is_list, is_number, is_text, null_mask, string_buffers, to_numpy
+from pbfast.rows.csr import Source
+from pbfast.rows.lists import as_list, encode
+
+
+def out_of_range(name: str, value: int, bits: int) -> str:
+    if value < 0:
+        return f"column {name}: id {value} is negative"
+    needed = value.bit_length()
+    beyond = "; the most is 32, so give such ids as strings" if needed > 32 else ""
+    return f"column {name}: id {value} does not fit bits={bits}; it needs bits={needed}{beyond}"
+
+
+def _number_values(name: str, column: Array, missing: Array, bits: int) -> Array:
+    if column.dtype.kind == "f":  # pandas holds integers with gaps as floats
+        missing = missing | np.isnan(column)
+        broken = ~missing & ((np.floor(column) != column) | np.isinf(column))
+        if broken.any():
+            row = int(broken.argmax())
+            raise RowError(row, f"column {name}: {column[row]} is not an integer id")
+    if column.dtype.kind in "fb":
+        column = column.astype(np.float64)
+    outside = ~missing & ((column < 0) | (column >= 1 << bits))
+    if outside.any():
+        # The largest is named, so that one change of `bits` is enough for the block.
+        row = int(np.flatnonzero(outside)[column[outside].argmax()])
+        raise RowError(row, out_of_range(name, int(column[row]), bits))
+    values = np.where(missing, 0, column).astype(np.uint64)
+    values[missing] = (1 << bits) - 1
+    return values
+
+
+def _as_string(row: int, name: str, cell: Any, bits: int) -> bytes:
+    if isinstance(cell, str | bytes):
+        return encode(row, cell)
+    if (
+        cell is None
+        or type(cell).__name__ == "NAType"
+        or (isinstance(cell, float) and cell != cell)
+    ):
+        return b""
+    if not isinstance(cell, numbers.Real | np.bool_) or not float(cell).is_integer():
+        raise RowTypeError(row, f"column {name}: {cell!r} is neither an integer nor a string")
+    number = int(cell)  # type: ignore[arg-type]
+    if not 0 <= number < 1 << bits:
+        raise RowError(row, out_of_range(name, number, bits))
+    return b"%d" % number
+
+
+def _read_column(name: str, column: Any, bits: int) -> tuple[Array, Array | bool]:
+    """Each cell's integer or token id, and which cells are tokens."""
+    from pbfast.kernels.parsing.tokens import field_values
+
+    if isinstance(column, np.ndarray):
+        if column.dtype.kind in "biuf":
+            return _number_values(name, column, np.zeros(len(column), bool), bits), False
+        cells = [_as_string(row, name, cell, bits) for row, cell in enumerate(column.tolist())]
+        column = pa.array(cells, pa.large_binary())
+    if isinstance(column, pa.ChunkedArray):
+        column = column.combine_chunks()
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    if is_number(column.type) or pa.types.is_null(column.type):
+        return _number_values(name, to_numpy(column), null_mask(column), bits), False
+    if not is_text(column.type):
+        raise TypeError(f"column {name} must hold integers or strings, not {column.type}")
+    values, is_token = np.empty(len(column), np.uint64), np.empty(len(column), bool)
+    field_values(*string_buffers(column), 1 << bits, values, is_token)
+    return values, is_token
+
+
+def _check_width(row: int, width: int, k: int) -> None:
+    if width != k:
+        raise RowError(row, f"{width} fields, but k={k}; for ids, k is the number of columns")
+
+
+def _list_columns(lists: Any, k: int) -> list[Any]:
+    import pyarrow.compute as pc
+
+    widths = np.asarray(pc.list_value_length(lists).fill_null(0))
+    for row in np.flatnonzero(widths != k)[:1]:
+        _check_width(row, widths[row], k)
+    entries = pc.list_flatten(lists)
+    return [entries[field::k] for field in range(k)]
+
+
+def _named_columns(data: Any, k: int) -> list[tuple[str, Any]]:
+    if isinstance(data, pa.Table | pa.RecordBatch):
+        return list(zip(map(repr, data.column_names), data.columns, strict=True))
+    if isinstance(data, pa.Array | pa.ChunkedArray):
+        columns = _list_columns(data, k) if is_list(data.type) else [data]
+    elif hasattr(data, "__array__"):
+        table = np.asarray(data)
+        if table.ndim != 2:
+            raise ValueError(f"ids takes a table of shape (n, k), not {table.shape}")
+        columns = list(table.T)
+    elif hasattr(data, "tocsr"):
+        raise TypeError("ids takes a table of shape (n, k), not a sparse matrix")
+    else:
+        rows = as_list(data, "a table of shape (n, k)")
+        table = np.empty((len(rows), k), object)
+        for number, row in enumerate(rows):
+            if not isinstance(row, list | tuple | np.ndarray):
+                raise RowTypeError(number, f"a row must be a list of {k} fields, not {row!r}")
+            _check_width(number, len(row), k)
+            table[number] = np.fromiter(row, object, k)
+        columns = list(table.T)
+    return [(str(field), column) for field, column in enumerate(columns)]
+
+
+def field_source(data: Any, k: int, bits: int) -> Source:
+    columns = _named_columns(data, k)
+    if len(columns) != k:
+        raise ValueError(
+            f"the table has {len(columns)} columns, but k={k}; for ids, k is the number of columns"
+        )
+
+    def block(start: int, stop: int) -> tuple[Array, Array]:
+        values, is_token = np.empty((stop - start, k), np.uint64), np.empty((stop - start, k), bool)
+        for field, (name, column) in enumerate(columns):
+            values[:, field], is_token[:, field] = _read_column(name, column[start:stop], bits)
+        return values, is_token
+
+    return Source(np.arange(len(columns[0][1]) + 1) * k, block)

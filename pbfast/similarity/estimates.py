@@ -1,0 +1,126 @@
+"""Similarity from signatures."""
+
+import numpy as np
+
+from pbfast.errors import one_of, require_memory
+from pbfast.kernels import Array, read_only
+from pbfast.signatures import Signatures
+from pbfast.store.bits import code_type
+from pbfast.threads import even_bounds, run_ranges, thread_count
+
+ESTIMATORS = ("whole", "chunks")
+_TILE_BYTES = 1 << 18  # of unpacked codes: a tile stays in the second-level cache
+
+
+class _Comparison:
+    """Unpacks tiles of rows, and knows the line from their agreements to an unbiased estimate."""
+
+    def __init__(self, a: Signatures, b: Signatures, estimator: str) -> None:
+        from pbfast.kernels.agreement import LANES
+
+        for each in a, b:
+            if not isinstance(each, Signatures):
+                raise TypeError(f"expected Signatures, not {type(each).__name__}")
+        one_of("estimator", estimator, ESTIMATORS)
+        a.hasher._require_same(b.hasher, "a and b")
+        self._k, bits = a.hasher.k, a.hasher.bits
+        widths = a.hasher.widths if estimator == "chunks" else (bits,)
+        self._widths, self._type = np.array(widths), code_type(widths)
+        chance = 2.0**-self._widths
+        if a.hasher.method == "ids":  # a bijection: distinct ids never agree in all their bits
+            chance = (2.0 ** (bits - self._widths) - 1) / (2.0**bits - 1)
+        codes = self._k * len(widths)
+        self._padded = -(-codes // LANES) * LANES
+        offset = self._padded - codes + self._k * float(chance.sum())
+        self.line = offset, self._padded - offset  # so that equal rows give exactly 1
+        self.row_bytes = self._padded * self._type.itemsize
+        self.tile_rows = max(1, _TILE_BYTES // self.row_bytes)
+
+    def unpack(self, sig: Signatures, start: int, stop: int) -> Array:
+        from pbfast.kernels.unpacking import read_chunks
+
+        packed = read_only(np.ascontiguousarray(sig.packed[start:stop]))
+        if packed.shape[1] == self.row_bytes and (self._widths == 8 * self._type.itemsize).all():
+            return packed.view(self._type)  # the bits are the codes already
+        codes = np.zeros((len(packed), self._padded), self._type)
+        read_chunks(packed, self._widths, 0, np.empty(self._k, np.uint32), codes)
+        return read_only(codes)
+
+
+def similarity(
+    a: Signatures, b: Signatures, estimator: str = "whole", *, threads: int | None = None
+) -> Array:
+    """Estimate the similarity of each row of `a` to the same row of `b`.
+
+    The estimate is unbiased, and so not clipped to [0, 1]. An empty row against any other gives 0,
+    and two empty rows give NaN.
+
+    Parameters
+    ----------
+    a, b : Signatures
+        Of one hasher and one length.
+    estimator : {"whole", "chunks"}
+        "whole" compares all B bits, which is tightest. "chunks" is the paper's estimator, which is
+        what a linear model sees.
+    threads : int or None
+
+    Examples
+    --------
+    >>> from pbfast import Hasher
+    >>> sig = Hasher(k=4096).hash([range(0, 300), range(100, 400)])
+    >>> similarity(sig[0], sig[1]).round(1)
+    array([0.5])
+    """
+    from pbfast.kernels.agreement import rowwise
+
+    comparison, threads = _Comparison(a, b, estimator), thread_count(threads)
+    if len(a) != len(b):
+        lengths = f"a has {len(a)} rows and b has {len(b)}"
+        raise ValueError(f"{lengths}; pairwise_similarity compares every pair of rows")
+    out = np.empty(len(a))
+
+    def run(first: int, last: int) -> None:
+        for start in range(first, last, comparison.tile_rows):
+            stop = min(start + comparison.tile_rows, last)
+            tiles = comparison.unpack(a, start, stop), comparison.unpack(b, start, stop)
+            rowwise(*tiles, comparison.line, out[start:stop])
+
+    run_ranges(run, even_bounds(len(a), comparison.row_bytes, threads), threads)
+    out[a.empty | b.empty] = 0
+    out[a.empty & b.empty] = np.nan
+    return out
+
+
+def pairwise_similarity(
+    a: Signatures,
+    b: Signatures | None = None,
+    estimator: str = "whole",
+    *,
+    threads: int | None = None,
+) -> Array:
+    """The float64 matrix of `similarity` between every row of `a` and every row of `b`, or of `a`.
+
+    A result that cannot fit in memory is refused before any work.
+    """
+    from pbfast.kernels.agreement import pairwise
+
+    other = a if b is None else b
+    comparison, threads = _Comparison(a, other, estimator), thread_count(threads)
+    what = f"the {len(a):,} x {len(other):,} matrix"
+    require_memory(8 * len(a) * len(other), what, "compare slices of rows, such as a[:10_000]")
+    out = np.empty((len(a), len(other)))
+    step = comparison.tile_rows
+
+    def run(start: int, stop: int) -> None:
+        tile, rows = comparison.unpack(a, start, stop), out[start:stop]
+        for column in range(0, len(other), step):
+            columns = comparison.unpack(other, column, column + step)
+            pairwise(tile, columns, comparison.line, rows, column)
+        rows[:, other.empty] = 0
+        for row in np.flatnonzero(a.empty[start:stop]):
+            rows[row] = np.where(other.empty, np.nan, 0)
+
+    # A task unpacks all of `other` again, so it takes enough rows to make that cheap.
+    rows_per_task = max(1, min(4 * step, 256, -(-len(a) // threads)))
+    run_ranges(run, [*range(0, len(a), rows_per_task), len(a)], threads)
+    return out

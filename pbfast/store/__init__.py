@@ -1,0 +1,1 @@
+"""Signatures at rest: a record of the hasher, bits and carried columns."""

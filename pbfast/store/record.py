@@ -1,0 +1,80 @@
+"""What is stored beside the bits, so that they can be read and extended later."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from pbfast.methods import METHODS
+
+KEY = b"pbfast"
+FORMAT_VERSION = 1
+
+
+class Record(NamedTuple):
+    """All that the store knows of a hasher."""
+
+    parameters: dict[str, Any]  # the arguments that make it again, as JSON would return them
+
+    @property
+    def k(self) -> int:
+        return int(self.parameters["k"])
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        return tuple(self.parameters["chunks"])
+
+    @property
+    def row_bytes(self) -> int:
+        return -(-self.k * sum(self.widths) // 8)
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "format_version": FORMAT_VERSION,
+            "scheme_version": METHODS[self.parameters["method"]].scheme,
+            "hasher": self.parameters,
+        }
+
+    def encode(self) -> dict[bytes, bytes]:
+        return {KEY: json.dumps(self.describe()).encode()}
+
+    @classmethod
+    def decode(cls, metadata: Mapping[bytes, bytes]) -> "Record":
+        stored = parse_versioned(metadata[KEY])
+        with as_damage():
+            method, scheme = stored["hasher"]["method"], stored["scheme_version"]
+            if method not in METHODS or scheme != METHODS[method].scheme:
+                raise ValueError(
+                    f"this pbfast does not know {method} scheme version {scheme}; upgrade pbfast"
+                )
+        return cls(stored["hasher"])
+
+
+@contextmanager
+def as_damage() -> Iterator[None]:
+    """For code that takes stored JSON apart."""
+    try:
+        yield
+    except (json.JSONDecodeError, UnicodeError, TypeError, KeyError) as error:
+        raise ValueError(f"the pbfast metadata is damaged ({error!r})") from None
+
+
+def parse_versioned(text: bytes) -> dict[str, Any]:
+    """Stored JSON, once its format version is known to be readable."""
+    with as_damage():
+        stored: dict[str, Any] = json.loads(text)
+        newer = stored["format_version"] > FORMAT_VERSION
+    if newer:
+        raise ValueError(
+            f"format version {stored['format_version']} is newer than this pbfast reads "
+            f"(version {FORMAT_VERSION}); upgrade pbfast"
+        )
+    return stored
+
+
+def differences(first: Mapping[str, Any], second: Mapping[str, Any]) -> str:
+    return ", ".join(
+        f"{name} ({first.get(name)!r} against {second.get(name)!r})"
+        for name in {**first, **second}
+        if first.get(name) != second.get(name)
+    )

@@ -1,0 +1,72 @@
+"""Tables of signatures, written as Parquet."""
+
+from contextlib import suppress
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from pbfast.files.locations import PathLike, locate
+from pbfast.files.writing import whole_file
+
+ROW_GROUP_BYTES = 8 << 20
+
+
+class SignatureWriter:
+    """Tables of one schema as Parquet, in row groups that are sized in bytes."""
+
+    def __init__(self, stream: Any, schema: Any) -> None:
+        first, *carried = schema.names
+        # Hashes are random: dictionaries, compression and statistics would only cost time.
+        # Codes do get a dictionary, because that is how Parquet stores integers in few bits.
+        self._writer = pq.ParquetWriter(
+            stream,
+            schema,
+            compression=dict.fromkeys(carried, "snappy") or "none",
+            use_dictionary=[*carried, f"{first}.list.element"],
+            write_statistics=carried or False,
+            write_page_checksum=True,
+        )
+        self._waiting: list[Any] = []
+        self._waiting_bytes = 0
+        self.rows = self.empty_rows = 0
+
+    def write(self, table: Any) -> None:
+        self.rows += len(table)
+        self.empty_rows += table.column(0).null_count
+        self._waiting.append(table)
+        self._waiting_bytes += table.nbytes
+        if self._waiting_bytes >= ROW_GROUP_BYTES:
+            self._flush()
+
+    def _flush(self) -> None:
+        if self._waiting_bytes:
+            table = pa.concat_tables(self._waiting)
+            groups = max(1, self._waiting_bytes // ROW_GROUP_BYTES)
+            if len(table):
+                self._writer.write_table(table, row_group_size=-(-len(table) // groups))
+        self._waiting, self._waiting_bytes = [], 0
+
+    def add_metadata(self, key: bytes, value: str) -> None:
+        self._writer.add_key_value_metadata({key: value})
+
+    def __enter__(self) -> "SignatureWriter":
+        return self
+
+    def __exit__(self, error_type: object, *_: object) -> None:
+        try:
+            if error_type is None:
+                self._flush()
+                self._writer.close()
+        finally:
+            with suppress(OSError, pa.ArrowException):
+                self._writer.close()
+            self._writer.is_open = False  # or its destructor would try again, and print
+
+
+def write_table(table: Any, path: PathLike, overwrite: bool) -> None:
+    with (
+        whole_file(locate(path), overwrite) as stream,
+        SignatureWriter(stream, table.schema) as out,
+    ):
+        out.write(table)

@@ -1,0 +1,85 @@
+"""The import rule of docs/architecture.md, and options that are declared once."""
+
+import ast
+import graphlib
+import inspect
+import pydoc
+
+import pytest
+from typer.main import get_command
+
+import pbfast
+from pbfast.cli import app
+from pbfast.flags import flag_name, flags_of
+from pbfast.readers.options import ReadingOptions, TableOptions
+from tests.support import ROOT
+
+GROUND = {"kernels", "errors", "extras", "flags", "threads", "methods", "theory"}
+CORE = GROUND | {"rows", "files", "store", "hasher", "signatures"}
+MAY_IMPORT = {
+    **dict.fromkeys([*GROUND, "rows", "files", "moved"], GROUND),
+    "kernels": set(),
+    "readers": GROUND | {"rows", "files"},
+    "store": GROUND | {"rows", "files"},
+    **dict.fromkeys(["hasher", "signatures", "loading", "similarity", "sklearn"], CORE),
+    "planner": CORE | {"similarity"},
+    "torch": CORE | {"loading"},
+    "jobs": CORE | {"readers", "loading", "similarity"},
+    "cli": CORE | {"readers", "loading", "similarity", "jobs", "planner", "__init__"},
+    "__main__": {"cli"},
+    "__init__": CORE | {"loading", "similarity", "jobs", "planner", "moved"},
+}
+PATHS = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+    for path in (ROOT / "pbfast").rglob("*.py")
+}
+
+
+def imports(module):
+    """Also those inside functions, and those for the type checker alone."""
+    found = set()
+    for node in ast.walk(ast.parse(PATHS[module].read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), f"{module} has a relative import"
+            for alias in node.names:
+                name = f"{node.module}.{alias.name}" if hasattr(node, "module") else alias.name
+                parent = name.rpartition(".")[0]
+                candidates = name, f"{name}.__init__", parent, f"{parent}.__init__"
+                found.update([each for each in candidates if each in PATHS][:1])
+    return found
+
+
+@pytest.mark.parametrize("module", sorted(PATHS))
+def test_imports_point_one_way(module):
+    room = module.split(".")[1]
+    assert {each.split(".")[1] for each in imports(module)} <= MAY_IMPORT[room] | {room}
+
+
+def test_the_only_circle_is_between_the_two_public_classes():
+    graph = {module: imports(module) for module in PATHS}
+    with pytest.raises(graphlib.CycleError):
+        graphlib.TopologicalSorter(graph).prepare()
+    graph["pbfast.signatures"].remove("pbfast.hasher")
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+@pytest.mark.parametrize(
+    ("function", "declared"),
+    [(pbfast.hash_files, ReadingOptions), (pbfast.hash_batch, TableOptions)],
+)
+def test_help_shows_every_option(function, declared):
+    shown = " ".join(pydoc.render_doc(function).split())
+    for name, (_, flag) in flags_of(declared).items():
+        assert inspect.signature(function).parameters[name].default == flag.default
+        assert f"{name} {flag.help}" in shown
+
+
+def test_the_command_has_every_flag():
+    flags = {name for each in get_command(app).commands["hash"].params for name in each.opts}
+    declared = [*flags_of(ReadingOptions), *inspect.signature(pbfast.Hasher).parameters]
+    assert set(map(flag_name, declared)) <= flags
+
+
+def test_a_misspelt_option_is_refused():
+    with pytest.raises(TypeError, match="colunm"):
+        pbfast.hash_files("a.csv", "out", pbfast.Hasher(), colunm="text")

@@ -1,0 +1,63 @@
+"""Pickles that the first release wrote."""
+
+import pickle
+
+import numpy as np
+import torch
+
+import pbfast
+from pbfast import Hasher, read_parquet
+from tests.support import ROOT, assert_same, run_python
+
+STORED = ROOT / "tests" / "stored"
+HASHER = Hasher("icws", k=5, bits=11, chunks=(8, 3), seed=9, ngrams="char:2", lowercase=True)
+TEXTS = ["One", "", "two three"]
+
+
+def released(name):
+    return pickle.loads((STORED / "v1-pickles" / f"{name}.pickle").read_bytes())
+
+
+def test_hasher():
+    hasher = released("hasher")
+    assert (hasher, hash(hasher), repr(hasher)) == (HASHER, hash(HASHER), repr(HASHER))
+    assert_same(hasher.hash(TEXTS), read_parquet(STORED / "v1-packed.parquet"))
+
+
+def test_signatures():
+    assert_same(released("signatures"), HASHER.hash(TEXTS))
+    assert released("signatures").column("label").tolist() == [1, 2, 3]
+
+
+def test_transformer():
+    model, expected = released("transformer"), Hasher("icws", k=5, bits=4, seed=9).hash(np.eye(2))
+    for features in model.transform(np.eye(2)), model.fit_transform(np.eye(2)):
+        assert (features != expected.one_hot()).nnz == 0
+    assert "seed=9" in repr(model)
+
+
+def test_embedding():
+    layer = released("embedding")
+    layer.load_state_dict(layer.state_dict())
+    assert layer(torch.tensor([[[1, 0]]])).tolist() == [[[1.0, 2.0]]]
+
+
+def test_dataset(monkeypatch):
+    monkeypatch.chdir(STORED)
+    dataset = released("dataset")
+    dataset.set_epoch(1)
+    codes = torch.cat([batch["codes"] for batch in dataset])
+    np.testing.assert_array_equal(codes, HASHER.hash(TEXTS).codes())
+
+
+def test_results_and_functions():
+    summary = released("summary")
+    assert summary == type(summary)(rows=3, empty_rows=1, files=2)
+    assert released("plan") == pbfast.plan(0.5, 0.02)[0]
+    functions = released("functions")
+    assert functions == {name: getattr(pbfast, name) for name in functions}
+
+
+def test_a_moved_module_is_found_before_pbfast_is_imported():
+    script = "import pickle; print(pickle.load(open('dataset.pickle', 'rb')).hasher.k)"
+    assert run_python("-c", script, cwd=STORED / "v1-pickles", PYTHONPATH=str(ROOT)) == "5\n"
