@@ -1,9 +1,10 @@
 """Errors that know their place, and the checks that several modules share."""
 
 import numbers
-import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+
+from pbfast.machine import memory_limit
 
 
 class RowError(ValueError):
@@ -20,6 +21,20 @@ class RowError(ValueError):
 
 class RowTypeError(RowError, TypeError):
     """A row holds something of the wrong type."""
+
+
+class PlacedError(ValueError):
+    """Bad input, in a message that already names the file."""
+
+
+class BadRecord(PlacedError):
+    """One record of a file cannot be read; the others may be. `place` is printed late."""
+
+    def __init__(self, place: object, cause: str) -> None:
+        super().__init__(place, cause)
+
+    def __str__(self) -> str:
+        return "{}: {}".format(*self.args)
 
 
 class TooLargeError(ValueError, MemoryError):
@@ -58,22 +73,25 @@ def readable_size(size: float) -> str:
     return f"{size:,.1f} TB"
 
 
-def _memory_limit() -> float:
-    limits = [float("inf")]
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    try:
-        with open("/sys/fs/cgroup/memory.max") as container:
-            limits.append(int(container.read()))
-    except (OSError, ValueError):  # not in a container, or "max"
-        pass
-    return min(limits)
-
-
 def require_memory(size: int, what: str, advice: str) -> None:
     """Refuse early: with overcommit the allocation succeeds, and the process is killed later."""
-    if size > 1 << 28 and size > (limit := _memory_limit()):
+    if size > 1 << 28 and size > (limit := memory_limit()):
         raise TooLargeError(
             f"{what} would take {readable_size(size)}, and this machine has "
             f"{readable_size(limit)} of memory; {advice}"
         )
+
+
+def listing(names: Sequence[str], most: int = 12) -> str:
+    shown = ", ".join(repr(name[:60]) for name in names[:most])
+    return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def printable(text: str) -> str:
+    """With control characters, and the bytes of a name that are not UTF-8, as escapes."""
+
+    def escaped(character: str) -> str:
+        stray_byte = "\udc80" <= character <= "\udcff"
+        return f"\\x{ord(character) & 0xFF:02x}" if stray_byte else ascii(character)[1:-1]
+
+    return "".join(each if each.isprintable() else escaped(each) for each in text)

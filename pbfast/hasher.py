@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from pbfast import notes
 from pbfast.errors import one_of, rows_from, whole_number
 from pbfast.flags import Flag, flags_of
 from pbfast.kernels import Array, Scheme
@@ -125,6 +126,10 @@ class Hasher:
             raise ValueError("lowercase is for text, and needs ngrams")
 
     @property
+    def _takes(self) -> str:
+        return METHODS[self.method].takes
+
+    @property
     def _record(self) -> Record:
         parameters = {name: getattr(self, name) for name in flags_of(Hasher)}
         return Record({**parameters, "chunks": list(self.widths)})
@@ -139,41 +144,50 @@ class Hasher:
 
         Parameters
         ----------
-        X : matrix, Arrow array or list
-            A SciPy sparse matrix, a dense 2-D array, an Arrow list array, or a list of iterables
-            of ids or tokens. With `ngrams`, strings. For ``ids``, a table of shape (n, k).
+        X : matrix, frame, series, Arrow array or list
+            A sparse or dense matrix, a frame of numbers, or a column or list whose rows hold ids
+            or tokens. With `ngrams`, strings. For ``ids``, a table of shape (n, k).
         threads : int or None
             None is the number of CPUs that this process may use. The result is the same.
         """
         threads = thread_count(threads)
+        if (found := notes.gathered()) is not None:  # a job reports for all of its pieces
+            return self._hash(self._sources(X), found, threads)
+        with notes.Notes().gathering() as found:
+            sig = self._hash(self._sources(X), found, threads)
+        found.report(self._takes == "sets")
+        return sig
+
+    def _hash(self, sources: list[Source], found: notes.Notes, threads: int) -> Signatures:
         method = METHODS[self.method]
-        sources = self._sources(X)
         count = sum(len(source.offsets) - 1 for source in sources)
         packed, empty = allocate_packed(count, self._record), np.zeros(count, bool)
         entry_cost = method.entry_cost + method.pair_cost * self.k
         row_cost = 20 + method.slot_cost * self.k
         first = 0
         for source in sources:
-            bounds = balanced_bounds(source.offsets, entry_cost, row_cost, threads)
+            bounds = balanced_bounds(
+                source.offsets, entry_cost, row_cost, threads, source.least_rows
+            )
             with rows_from(first):
-                task = partial(self._hash_block, source, packed[first:], empty[first:])
+                task = partial(self._hash_block, source, found, packed[first:], empty[first:])
                 run_ranges(task, bounds, threads)
             first += bounds[-1]
         return Signatures(self, packed, empty)
 
     def _sources(self, data: Any) -> list[Source]:
-        if METHODS[self.method].takes == "fields":
+        if self._takes == "fields":
             return [field_source(data, self.k, self.bits)]
         if self.ngrams is not None:
-            return text_sources(data, self.ngrams, self.lowercase)
+            return text_sources(data, self.ngrams, self.lowercase, self._takes == "weights")
         return row_sources(data)
 
     def _hash_block(
-        self, source: Source, packed: Array, empty: Array, start: int, stop: int
+        self, source: Source, found: notes.Notes, packed: Array, empty: Array, start: int, stop: int
     ) -> None:
         method = METHODS[self.method]
         scheme, out = Scheme(self.k, self.bits, self.seed, self.n_features), packed[start:stop]
-        with rows_from(start):
+        with rows_from(start), found.gathering():
             rows = source.block(start, stop)
             if method.takes == "fields":
                 method.kernels.hash_rows(*rows, scheme, out)

@@ -9,7 +9,7 @@ from pbfast.files.locations import PathLike, locate, naming
 from pbfast.hasher import Hasher, stored_hasher
 from pbfast.signatures import Signatures
 from pbfast.store.layouts import LAYOUTS, from_table, layout_of
-from pbfast.store.reading import stored_files
+from pbfast.store.reading import require_rows, stored_files
 
 
 class Store:
@@ -63,6 +63,7 @@ def read_parquet(path: PathLike, *, hasher: Hasher | None = None) -> Signatures:
     for file in store.files:
         with file.open() as parquet:
             parts.append(store.convert(parquet.read()))
+            require_rows(len(parts[-1]), sum(file.group_rows))
     return Signatures.concat(parts)
 
 
@@ -98,6 +99,7 @@ def _stream(store: Store, batch_size: int) -> Iterator[Signatures]:
             for batch in parquet.iter_batches(step, use_threads=False):
                 yield store.convert(batch, first)
                 first += len(batch)
+            require_rows(first, sum(file.group_rows))
 
 
 def cut_into(parts: Iterator[Signatures], sizes: Iterable[int]) -> Iterator[Signatures]:

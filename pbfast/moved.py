@@ -13,7 +13,7 @@ _MOVED = {
         ["similarity", "pairwise_similarity"], "pbfast.similarity.estimates"
     ),
     "pbfast.io.files": {"Location": "pbfast.files.locations"},
-    "pbfast.io.folder": {"Part": "pbfast.store.folder"},
+    "pbfast.io.folder": {"Part": "pbfast.store.parts"},
     "pbfast.io.store": {
         "StoredFile": "pbfast.store.reading",
         **dict.fromkeys(["Store", "read_parquet", "iter_parquet"], "pbfast.loading"),

@@ -13,6 +13,7 @@ from pbfast.errors import whole_number
 from pbfast.kernels import Array, read_only
 from pbfast.rows.arrow import from_numpy
 from pbfast.store.bits import allocate, allocate_packed, codes_of, unpack_into
+from pbfast.store.carried import as_numpy
 from pbfast.store.layouts import from_table, to_table
 from pbfast.store.writer import write_table
 from pbfast.theory import model_width
@@ -109,13 +110,13 @@ class Signatures:
         return cls(parts[0].hasher, packed, np.concatenate([part.empty for part in parts]), carried)
 
     def column(self, name: str) -> Array:
-        """A carried column, such as ``label``. A null number is NaN."""
+        """A carried column, such as ``label``. A null number is NaN.
+
+        Integers with nulls come as Python objects where floats would round them.
+        """
         if self._carried is None or name not in self.column_names:
             raise ValueError(f"there is no column {name!r}; there are {self.column_names}")
-        column = self._carried[name]
-        if pa.types.is_dictionary(column.type):
-            column = column.cast(column.type.value_type)
-        return np.array(column.to_numpy())
+        return as_numpy(self._carried[name])
 
     def codes(self, *, threads: int | None = None) -> Array:
         """Each chunk's value: shape (n, k, m), in the smallest unsigned type that fits."""

@@ -11,6 +11,8 @@ from pbfast.extras import needs
 from pbfast.hasher import Hasher
 from pbfast.kernels import Array
 from pbfast.methods import METHODS
+from pbfast.rows.frames import Frame, is_plain_numbers, unwrapped
+from pbfast.rows.matrices import from_tensor
 from pbfast.theory import model_width
 
 with needs("sklearn", "scikit-learn"):
@@ -30,7 +32,7 @@ def _holds_tokens(X: Any) -> bool:
     if not isinstance(X, list | tuple) and (getattr(X, "ndim", 0) != 1 or X.dtype != object):
         return False
     for row in X:
-        if isinstance(row, Set | Mapping):
+        if isinstance(row, Set | Mapping) or (isinstance(X, np.ndarray) and np.ndim(row) == 1):
             return True
         if isinstance(row, list | tuple) and row:
             return isinstance(row[0], str | bytes)
@@ -40,8 +42,8 @@ def _holds_tokens(X: Any) -> bool:
 class PbHashTransformer(TransformerMixin, BaseEstimator):  # type: ignore[misc]
     """Hash rows, and give `Signatures.one_hot` for a linear model. Nothing is learned.
 
-    The input is a matrix, as everywhere in scikit-learn. Rows may also be sets, dicts or lists of
-    strings, or with `ngrams` texts.
+    The input is a matrix, as everywhere in scikit-learn. It may also be a frame or a series, which
+    is read by its types, or rows that are sets, dicts or lists of strings, or with `ngrams` texts.
 
     Parameters
     ----------
@@ -95,9 +97,17 @@ class PbHashTransformer(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         return tags
 
     def _checked(self, X: Any, hasher: Hasher, fitting: bool) -> Any:
+        if hasattr(X, "is_sparse_csr"):
+            X = from_tensor(X)
+        columns = X if is_plain_numbers(X) else unwrapped(X)
+        if isinstance(columns, Frame):
+            validate_data(self, X, reset=fitting, skip_check_array=True)
+            if fitting:  # which checks the types; `transform` checks each value
+                hasher._sources(columns)
+            return columns
         if hasher.method == "ids":
             return validate_data(self, X, reset=fitting, skip_check_array=True)
-        if hasher.ngrams is not None or _holds_tokens(X):
+        if hasher.ngrams is not None or _holds_tokens(columns):
             if fitting:
                 self.__dict__.pop("n_features_in_", None)
                 self.__dict__.pop("feature_names_in_", None)

@@ -3,7 +3,6 @@
 Each call makes its own pool, so concurrent callers share nothing and a fork inherits nothing.
 """
 
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
@@ -15,6 +14,7 @@ import numpy as np
 
 from pbfast.errors import whole_number
 from pbfast.kernels import Array
+from pbfast.machine import cpu_count
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -30,9 +30,7 @@ def thread_count(threads: int | None) -> int:
     """The number asked for, or the CPUs that this process may use."""
     if threads is not None:
         return whole_number("threads", threads, 1)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return cpu_count()
 
 
 def ordered_map(
@@ -102,7 +100,9 @@ def even_bounds(rows: int, row_cost: float, threads: int) -> list[int]:
     return [*range(0, rows, step), rows]
 
 
-def balanced_bounds(offsets: Array, entry_cost: float, row_cost: float, threads: int) -> list[int]:
+def balanced_bounds(
+    offsets: Array, entry_cost: float, row_cost: float, threads: int, least_rows: int = 1
+) -> list[int]:
     """Bounds of tasks of about equal work, for rows whose entries start at `offsets`."""
     rows = len(offsets) - 1
     total = int(offsets[-1] - offsets[0]) * entry_cost + rows * row_cost
@@ -110,5 +110,5 @@ def balanced_bounds(offsets: Array, entry_cost: float, row_cost: float, threads:
     if total <= size:
         return [0, rows] if rows else [0]
     work = (offsets - offsets[0]) * entry_cost + np.arange(rows + 1) * row_cost
-    cuts = np.searchsorted(work, np.arange(size, total, size))
+    cuts = np.searchsorted(work, np.arange(size, total, size)) // least_rows * least_rows
     return sorted({0, *np.minimum(cuts, rows).tolist(), rows})

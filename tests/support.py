@@ -1,8 +1,10 @@
 """Small inputs that several test files share."""
 
+import json
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -65,3 +67,28 @@ def written(folder, name, content):
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(content.encode() if isinstance(content, str) else content)
     return path
+
+
+def json_lines(records):
+    return "".join(json.dumps(record) + "\n" for record in records)
+
+
+def kept(sig, name):
+    return sig.to_arrow()[name].to_pylist()
+
+
+def command(*arguments, stdin=None):
+    """`pbfast`, in this process."""
+    from typer.testing import CliRunner
+
+    from pbfast.cli import app
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")
+        return CliRunner().invoke(app, list(map(str, arguments)), stdin, catch_exceptions=False)
+
+
+def peak_megabytes(script):
+    """The most memory that a new interpreter takes for the script."""
+    report = "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    return int(run_python("-c", f"{script}\n{report}").split()[-1]) / 1000

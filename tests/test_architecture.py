@@ -14,7 +14,17 @@ from pbfast.flags import flag_name, flags_of
 from pbfast.readers.options import ReadingOptions, TableOptions
 from tests.support import ROOT
 
-GROUND = {"kernels", "errors", "extras", "flags", "threads", "methods", "theory"}
+GROUND = {
+    "kernels",
+    "errors",
+    "extras",
+    "flags",
+    "machine",
+    "notes",
+    "threads",
+    "methods",
+    "theory",
+}
 CORE = GROUND | {"rows", "files", "store", "hasher", "signatures"}
 MAY_IMPORT = {
     **dict.fromkeys([*GROUND, "rows", "files", "moved"], GROUND),

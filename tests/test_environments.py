@@ -1,5 +1,6 @@
 """Threads, forks, installs and missing extras."""
 
+import os
 import shutil
 import sys
 import zipfile
@@ -7,7 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from pbfast import Hasher, read_parquet
+from pbfast import Hasher, machine, read_parquet
+from pbfast.errors import require_memory
+from pbfast.threads import thread_count
 from tests.support import ROOT, ROW_METHODS, assert_same, random_matrix, run_python, written
 
 
@@ -84,3 +87,50 @@ except ImportError as error:
     print(error)
 """
     assert f"pbfast[{extra}]" in run_python("-c", script)
+
+
+def test_first_runs_with_different_types_cannot_spoil_the_cache(tmp_path):
+    """Each run has its own cache here, and the files are then mixed as a race would mix them."""
+
+    def run(dtype, cache):
+        script = f"""
+import numpy as np
+from pbfast.kernels.merging import all_positive
+print(all_positive(np.ones(3, "{dtype}")), len(all_positive.stats.cache_hits))
+"""
+        return run_python("-c", script, NUMBA_CACHE_DIR=str(tmp_path / cache))
+
+    assert run("f4", "a") == run("f8", "b") == "True 0\n"
+    for path in (tmp_path / "b").rglob("*.nb?"):
+        target = tmp_path / "a" / path.relative_to(tmp_path / "b")
+        if path.suffix == ".nbc" or not target.exists():
+            shutil.copy(path, target)
+    assert run("f4", "a") == run("f8", "a") == "True 1\n"
+
+
+@pytest.mark.parametrize(
+    ("groups", "files"),
+    [
+        ("0::/", {"cpu.max": "150000 100000", "memory.max": "5000000"}),
+        (
+            "0::/a/b",
+            {"a/cpu.max": "200000 100000", "a/b/cpu.max": "max 100000", "a/memory.max": "5000000"},
+        ),
+        (
+            "4:memory:/docker/x\n3:cpu,cpuacct:/docker/x",
+            {"cpu/cpu.cfs_quota_us": "200000", "cpu/cpu.cfs_period_us": "100000"}
+            | {"cpu/docker/x/cpu.cfs_quota_us": "-1", "memory/memory.limit_in_bytes": "5000000"},
+        ),
+    ],
+)
+def test_a_container_s_limits(tmp_path, monkeypatch, groups, files):
+    written(tmp_path, "proc/self/cgroup", groups)
+    monkeypatch.setattr(machine, "ROOT", tmp_path)
+    monkeypatch.setattr(machine, "_cpu_quota", machine._cpu_quota.__wrapped__)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    assert thread_count(None) == 64
+    for name, content in files.items():
+        written(tmp_path, f"sys/fs/cgroup/{name}", content + "\n")
+    assert thread_count(None) == 2
+    with pytest.raises(MemoryError, match=r"5\.0 MB of memory"):
+        require_memory(10**9, "it", "")

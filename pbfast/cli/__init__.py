@@ -7,10 +7,10 @@ import typer
 from typer import Option
 
 from pbfast import __version__
-from pbfast.cli import hash, info, plan
+from pbfast.cli import hash, info, plan, verify
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for _command in hash.hash, info.info, plan.plan:
+for _command in hash.hash, info.info, verify.verify, plan.plan:
     app.command()(_command)
 
 

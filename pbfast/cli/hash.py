@@ -3,13 +3,15 @@
 import time
 from typing import Annotated, Any
 
-from typer import Option
+from typer import BadParameter, Option
 
 from pbfast.cli import shared, terminal
 from pbfast.files.locations import locate
+from pbfast.jobs.corpus import open_corpus
 from pbfast.jobs.executors import scheduler_executor
 from pbfast.jobs.hash_files import run_job
-from pbfast.jobs.job import make_job, open_corpus
+from pbfast.jobs.job import make_job
+from pbfast.jobs.preview import preview, what_is_hashed
 from pbfast.jobs.request import make_request
 from pbfast.readers.options import ReadingOptions
 from pbfast.readers.protocol import PART_BYTES
@@ -18,7 +20,13 @@ from pbfast.readers.protocol import PART_BYTES
 @shared.with_hashing_flags
 def hash(
     inputs: shared.Inputs,
-    output: Annotated[str, Option("-o", "--output", help="A .parquet file, or a folder of parts.")],
+    output: Annotated[
+        str | None, Option("-o", "--output", help="A .parquet file, or a folder of parts.")
+    ] = None,
+    dry_run: Annotated[
+        bool,
+        Option("--dry-run", help="Show the files, the columns and the first rows; write nothing."),
+    ] = False,
     *,
     layout: Annotated[
         str,
@@ -31,20 +39,26 @@ def hash(
     **flags: Any,
 ) -> None:
     """Hash files into Parquet. Run it again to resume a folder of parts."""
+    if output is None and not dry_run:
+        raise BadParameter("it is needed, except with --dry-run", param_hint="-o / --output")
     started = time.perf_counter()
 
-    def run() -> str:
-        hasher, target = shared.hasher_from(flags), locate(output)
+    def run() -> list[str]:
+        hasher, target = shared.hasher_from(flags), None if output is None else locate(output)
         request = make_request(hasher, layout, shared.given(flags, ReadingOptions))
         corpus = open_corpus(inputs, target, request)
         job = make_job(corpus, shared.fitted(hasher, corpus.request, flags), layout, part_bytes)
+        if dry_run or target is None:
+            return list(preview(corpus, job))
         with scheduler_executor(scheduler) as executor, terminal.progress_bar() as progress:
             done = run_job(corpus, job, target, overwrite, threads, executor, progress)
-        empty = f" ({done.empty_rows:,} empty)" if done.empty_rows else ""
+        bad = f", {done.bad_rows:,} of them bad" if done.bad_rows else ""
+        empty = f" ({done.empty_rows:,} empty{bad})" if done.empty_rows else ""
         parts = f" ({done.files} parts)" if done.files > 1 else ""
         seconds = time.perf_counter() - started
         written = f"{done.rows:,} rows{empty} -> {target.name}{parts}"
-        return f"{written}: {shared.describe_hasher(job.hasher)}, {seconds:.2f} s"
+        how = f"{shared.describe_hasher(job.hasher)}, from {what_is_hashed(corpus)}"
+        return [f"{written}: {how}, {seconds:.2f} s"]
 
     with terminal.messages():
-        print(terminal.interruptibly(run))
+        terminal.show(*terminal.interruptibly(run))

@@ -31,4 +31,4 @@ def info(
         "scheme version": stored["scheme_version"],
     }
     for name, value in facts.items():
-        print(f"{name:<16}{value}")
+        terminal.show(f"{name:<16}{value}")

@@ -14,7 +14,10 @@ from pbfast.readers.protocol import Request
 
 SCALE = "Output and scale"
 
-Inputs = Annotated[list[str], Argument(help="Files, folders, globs or URIs.", metavar="INPUT...")]
+Inputs = Annotated[
+    list[str],
+    Argument(help="Files, folders, globs or URIs; - is standard input.", metavar="INPUT..."),
+]
 Overwrite = Annotated[
     bool, Option("--overwrite", help="Replace an existing output.", rich_help_panel=SCALE)
 ]

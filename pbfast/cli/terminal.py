@@ -12,13 +12,21 @@ from typing import Any, TypeVar
 
 import typer
 
+from pbfast.errors import printable
 from pbfast.files.writing import discard_unfinished
 
 Result = TypeVar("Result")
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"{kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
+    print(printable(f"{kind}: {message}"), file=sys.stderr)
+
+
+def show(*lines: str) -> None:
+    """Names come from files, and may hold what a terminal would obey."""
+    for line in lines:
+        encoding = sys.stdout.encoding or "utf-8"
+        print(printable(line).encode(encoding, "backslashreplace").decode(encoding))
 
 
 @contextmanager
@@ -26,13 +34,13 @@ def messages() -> Iterator[None]:
     """Each warning once, and bad input as one line and exit status 1."""
     seen: set[str] = set()
 
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+    def show_once(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in seen:
             seen.add(str(message))
             _say("warning", message)
 
     with warnings.catch_warnings():
-        warnings.showwarning = show
+        warnings.showwarning = show_once
         try:
             yield
         except BrokenPipeError:
@@ -56,7 +64,7 @@ def progress_bar() -> Iterator[Callable[[int, int], None] | None]:
     layout = *progress.Progress.get_default_columns(), *columns
     with progress.Progress(*layout, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task("hashing", total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+        yield lambda done, total: bar.update(task, completed=done, total=total or None)
 
 
 def _stop(number: int, _: object) -> None:

@@ -1,51 +1,56 @@
 """An input file, and its content without its compression."""
 
-import bz2
-import lzma
-import re
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 
+from pbfast.files.compression import ENDINGS, compression_of, unpacked
 from pbfast.files.locations import Location
+from pbfast.files.pipes import Pipe, PipeReader
 
-_COMPRESSIONS = {
-    "gzip": rb"\x1f\x8b",
-    "bz2": rb"BZh[1-9](1AY|\x17rE)",
-    "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
-    "lz4": rb"\x04\x22\x4d\x18",
-    "xz": rb"\xfd7zXZ\x00",
-}
+_SECOND = 10**9
+
+
+def ending(name: str) -> str:
+    """The last part of a file's name but for its compression; empty if there is none."""
+    _, *endings = name.lower().rpartition("/")[2].split(".")
+    endings = endings[:-1] if endings and endings[-1] in ENDINGS else endings
+    return endings[-1] if endings else ""
 
 
 class InputFile(NamedTuple):
     location: Location
     size: int
     modified: int | None
+    relative: str  # its path below the folder or glob that it was found by
+    pipe: Pipe | None = None
+    partitions: tuple[tuple[str, Any], ...] = ()  # those that the job wants, as Arrow scalars
 
     @property
     def name(self) -> str:
         return self.location.name
 
     def require_unchanged(self) -> None:
-        info = self.location.filesystem.get_file_info(self.location.path)
-        if (info.size, info.mtime_ns) != (self.size, self.modified):
+        if self.pipe is not None:
+            return
+        kind, size, modified = self.location.info()
+        times = modified or 0, self.modified or 0
+        # Some stores list times in milliseconds, and tell one object's in seconds.
+        coarse = not self.location.local and any(time % _SECOND == 0 for time in times)
+        if (kind, size) != ("file", self.size) or abs(times[0] - times[1]) >= (
+            _SECOND if coarse else 1
+        ):
             raise ValueError(f"{self.name} changed while it was being hashed")
 
     def open_raw(self) -> Any:
-        return self.location.open()
+        return self.location.open() if self.pipe is None else PipeReader(self.pipe)
 
     def compression(self) -> str | None:
-        """Judged by the content, since browsers unpack a file and keep its name."""
         with self.open_raw() as raw:
-            head = raw.read(8)
-        return next((name for name, magic in _COMPRESSIONS.items() if re.match(magic, head)), None)
+            return compression_of(raw.read(8), self.location.path)
 
     def decompressed(self, raw: Any) -> Any:
-        compression = self.compression()
-        if compression in ("xz", "bz2"):
-            return lzma.LZMAFile(raw) if compression == "xz" else bz2.BZ2File(raw)
-        return pa.CompressedInputStream(raw, compression) if compression else raw
+        return unpacked(raw, self.compression())
 
     def open_seekable(self) -> Any:
         if self.compression() is None:

@@ -1,173 +1,218 @@
-"""Text files as blocks of whole lines in UTF-8: the one place that unpacks and decodes."""
+"""Text files as blocks of whole lines in UTF-8: the one place that unpacks, decodes and skips."""
 
-import codecs
 import re
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 
+from pbfast import notes
+from pbfast.errors import BadRecord
+from pbfast.files.decoding import decoded, detect
 from pbfast.files.inputs import InputFile
-from pbfast.files.locations import PlacedError
+from pbfast.kernels import Array
 
-Span: TypeAlias = tuple[int, int] | None  # None: the whole file
+Range: TypeAlias = tuple[int, int]
 
 LONGEST_LINE = 128 << 20
 PADDING = b"\n" * 16  # ends the last line, and lets kernels read whole words
 
-_MARKS = (
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF32_LE, "utf-32-le"),  # before UTF-16, whose mark starts it
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-)
 _ENCODING_ADVICE = "give the file's encoding, such as --encoding cp1252"
-_BREAK = re.compile(rb"[\r\n]")
+_SURROGATE = re.compile(rb"\xed[\xa0-\xbf][\x80-\xbf]")
+_LINE_FEED, _RETURN = b"\n\r"
 
 
-def _detect(head: bytes, given: str | None) -> tuple[str, int]:
-    """The encoding and the length of its mark. What the file marks beats the option."""
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding, len(mark)
-    # No text starts with NULs between its letters, unless it is UTF-16 without a mark.
-    if re.match(rb"([^\0]\0){2}", head):
-        return "utf-16-le", 0
-    if re.match(rb"(\0[^\0]){2}", head):
-        return "utf-16-be", 0
-    return codecs.lookup(given or "utf-8").name.removesuffix("-sig"), 0
+class Line(NamedTuple):
+    """A place. Lines are counted only to print it, so a range can be read without those before."""
 
+    text: "TextFile"
+    offset: int
+    detail: str = ""
 
-def _count_breaks(data: bytes) -> int:
-    return data.count(b"\n") + data.count(b"\r") - data.count(b"\r\n")
-
-
-def decoded(file: InputFile, raw: Any, given: str | None, size: int) -> Iterator[bytes]:
-    stream = file.decompressed(raw)
-    chunk = stream.read(size)
-    encoding, mark = _detect(chunk, given)
-    chunk = chunk[mark:]
-    decoder = codecs.getincrementaldecoder(encoding)()
-    line = 1
-    while True:
-        text = chunk
-        if encoding != "utf-8":
-            try:
-                text = decoder.decode(chunk, final=not chunk).encode()
-            except UnicodeDecodeError as error:
-                before = error.object[: error.start].decode(encoding, "replace").encode()
-                cause = f"not valid {encoding} ({error.reason}); {_ENCODING_ADVICE}"
-                place = f"{file.name}, line {line + _count_breaks(before)}"
-                raise PlacedError(f"{place}: {cause}") from None
-            line += _count_breaks(text)
-        if not chunk:
-            return
-        yield text
-        chunk = stream.read(size)
+    def __str__(self) -> str:
+        left, line, previous = self.offset, 1, b""
+        chunks = self.text.chunks(1 << 20)
+        while left > 0 and (chunk := next(chunks, None)) is not None:
+            line += self.text.count_breaks(previous + chunk[:left]) - len(previous)
+            left -= len(chunk)
+            previous = b"\r" if chunk.endswith(b"\r") and self.text.lone_returns else b""
+        return f"{self.text.file.name}, line {line}{self.detail}"
 
 
 class Block(NamedTuple):
-    file: InputFile
-    encoding: str | None
+    text: "TextFile"
     data: bytes  # whole lines, then PADDING
     offset: int  # in the decoded text
-    consumed: int
+    consumed: int = 0
+    line: int | None = None  # the number of its first line, where it cannot be counted later
 
     @property
-    def array(self) -> Any:
+    def array(self) -> Array:
         return np.frombuffer(self.data, np.uint8)
 
-    def place(self, at: int) -> str:
-        """Lines are counted only for an error, so that a range can be read without those before."""
-        left, line, previous = self.offset + int(at), 1, b""
-        with self.file.open_raw() as raw:
-            chunks = decoded(self.file, raw, self.encoding, 1 << 20)
-            while left > 0 and (chunk := next(chunks, None)) is not None:
-                line += _count_breaks(previous + chunk[:left]) - len(previous)
-                left -= len(chunk)
-                previous = b"\r" if chunk.endswith(b"\r") else b""
-        return f"line {line}"
+    @property
+    def size(self) -> int:
+        return len(self.data) - len(PADDING)
 
-    def error(self, at: int, cause: str) -> PlacedError:
-        return PlacedError(f"{self.file.name}, {self.place(at)}: {cause}")
+    def _line_at(self, at: int) -> int | None:
+        return self.line and self.line + self.text.count_breaks(self.data[:at])
 
-    def require_utf8(self) -> None:
+    def place(self, at: int) -> object:
+        line, name = self._line_at(at), self.text.file.name
+        if self.text.file.pipe:
+            return f"{name}, {'record' if self.text.rewrite else 'line'} {line}"
+        return Line(self.text, self.offset + int(at), f", record {line}" if line else "")
+
+    def error(self, at: int, cause: str) -> BadRecord:
+        return BadRecord(self.place(at), cause)
+
+    def part(self, start: int, stop: int) -> "Block":
+        data = self.data[start:stop] + PADDING
+        return Block(self.text, data, self.offset + int(start), 0, self._line_at(start))
+
+    def line_bounds(self) -> Array:
+        """Where each line starts, and where the last one ends."""
+        array, size = self.array, self.size
+        ends = array[:size] == _LINE_FEED
+        if self.text.lone_returns and b"\r" in self.data:
+            ends |= (array[:size] == _RETURN) & (array[1 : size + 1] != _LINE_FEED)
+        ends[-1:] = True
+        return np.concatenate([[0], np.flatnonzero(ends) + 1])
+
+    def as_utf8(self) -> "Block":
+        """This block if it is UTF-8. Half a surrogate pair becomes U+FFFD; all else is an error."""
         buffers = [None, pa.py_buffer(np.array([0, len(self.data)])), pa.py_buffer(self.data)]
         try:
             pa.Array.from_buffers(pa.large_string(), 1, buffers).validate(full=True)
         except pa.ArrowInvalid:
+            data, count = _SURROGATE.subn("\ufffd".encode(), self.data)
             try:
-                self.data.decode()
+                data.decode()
             except UnicodeDecodeError as error:
-                cause = f"byte 0x{self.data[error.start]:02x} is not UTF-8; {_ENCODING_ADVICE}"
-                raise self.error(error.start, cause) from None
-
-
-def line_spans(file: InputFile, encoding: str | None, size: int) -> list[Span]:
-    """Byte ranges, if a reader can start in the middle of this file."""
-    if file.size <= size or file.compression():
-        return [None]
-    with file.open_raw() as raw:
-        if _detect(raw.read(4), encoding)[0] != "utf-8":
-            return [None]
-    starts = range(0, file.size, size)
-    return [(start, min(start + size, file.size)) for start in starts]
-
-
-def _line_start(raw: Any, position: int) -> int:
-    """The first line start at or after `position`; a line belongs to the range where it starts."""
-    if position == 0:
-        return _detect(raw.read_at(4, 0), None)[1]
-    at = position - 1
-    while at - position <= LONGEST_LINE and (chunk := raw.read_at(1 << 16, at)):
-        if found := _BREAK.search(chunk):
-            return at + found.end()
-        at += len(chunk)
-    return at
+                raise self.error(error.start, self.text.undecodable(data[error.start])) from None
+            if first := _SURROGATE.search(self.data):
+                notes.note(notes.SURROGATES, count, self.place(first.start()))
+            return self._replace(data=data)
+        return self
 
 
 def after_last_break(block: Block) -> int:
-    end = len(block.data) - len(PADDING)
-    line_feed = block.data.rfind(b"\n", 0, end)
-    return max(line_feed, block.data.rfind(b"\r", line_feed + 1, end)) + 1
+    line_feed = block.data.rfind(b"\n", 0, block.size)
+    if not block.text.lone_returns:
+        return line_feed + 1
+    # A line feed may yet follow a return at the very end.
+    return max(line_feed, block.data.rfind(b"\r", line_feed + 1, block.size - 1)) + 1
 
 
-def blocks(
-    file: InputFile,
-    span: Span,
-    encoding: str | None,
-    size: int,
-    cut: Callable[[Block], int] = after_last_break,
-) -> Iterator[Block]:
-    """Blocks of about `size` bytes. `cut` says how much of a block is whole records."""
-    with file.open_raw() as raw:
-        offset = told = 0
+class TextFile(NamedTuple):
+    file: InputFile
+    encoding: str | None = None
+    skip_lines: int = 0
+    lone_returns: bool = True  # whether a carriage return ends a line without a line feed
+    # Turns the text into one of the same length that has a record on each line.
+    rewrite: Callable[["TextFile", Iterator[bytes], int], Iterator[bytes]] | None = None
+
+    @property
+    def _break(self) -> re.Pattern[bytes]:
+        return re.compile(rb"\r\n?|\n" if self.lone_returns else rb"\n")
+
+    def count_breaks(self, data: bytes) -> int:
+        returns = self.lone_returns and b"\r" in data and data.count(b"\r") - data.count(b"\r\n")
+        return data.count(b"\n") + returns
+
+    def _detect(self) -> tuple[str, int]:
+        with self.file.open_raw() as raw:
+            return detect(self.file.decompressed(raw).read(4), self.encoding)
+
+    def undecodable(self, byte: int) -> str:
+        encoding = self._detect()[0]
+        cause = (
+            f"byte 0x{byte:02x} is not UTF-8" if encoding == "utf-8" else f"not valid {encoding}"
+        )
+        return f"{cause}; {_ENCODING_ADVICE}"
+
+    def chunks(self, size: int) -> Iterator[bytes]:
+        """All of the text, skipped lines too."""
+        with self.file.open_raw() as raw:
+            yield from decoded(self.file.decompressed(raw), self.encoding, size)
+
+    def head(self, size: int) -> bytes:
+        """About `size` bytes that follow the skipped lines."""
+        return b"".join(islice(_without(self.chunks(size), self._body()), 2))[:size]
+
+    def _body(self) -> int:
+        """Where the text starts after the skipped lines."""
+        left, end = self.skip_lines, 0
+        whole = self._replace(skip_lines=0, rewrite=None)
+        for block in whole.blocks(None, 1 << 16) if left else ():
+            bounds = block.line_bounds()
+            end = block.offset + int(bounds[min(left, len(bounds) - 1)])
+            if (left := left - len(bounds) + 1) <= 0:
+                break
+        return end
+
+    def spans(self, size: int) -> list[Range | None]:
+        """Byte ranges, if a reader can start in the middle of this file."""
+        file = self.file
+        if file.size <= size or self.rewrite or file.compression() or self._detect()[0] != "utf-8":
+            return [None]
+        return [(start, min(start + size, file.size)) for start in range(0, file.size, size)]
+
+    def _line_start(self, raw: Any, position: int) -> int:
+        """The first line start at or after `position`; a line is in the range where it starts."""
+        at, step = position - 1, 1 << 16
+        while position and at - position <= LONGEST_LINE and (chunk := raw.read_at(step + 1, at)):
+            if (found := self._break.search(chunk)) and found.start() < step:
+                return at + found.end()
+            at += min(step, len(chunk))
+        return max(at, 0)
+
+    def _read(self, raw: Any, span: Range | None, size: int) -> tuple[int, Iterator[bytes]]:
+        body = self._body()
         if span is None:
-            chunks = decoded(file, raw, encoding, size)
-        else:
-            offset, stop = _line_start(raw, span[0]), _line_start(raw, span[1])
-            chunks = (raw.read_at(min(size, stop - at), at) for at in range(offset, stop, size))
-        waiting: list[bytes] = []
-        held, next_try = 0, 0
-        for chunk in chunks:
-            waiting.append(chunk)
-            held += len(chunk)
-            if held < next_try:
-                continue
-            block = Block(file, encoding, b"".join([*waiting, PADDING]), offset, 0)
-            whole = cut(block)
-            if whole:
-                consumed = raw.tell() - told if span is None and not raw.closed else whole
-                data = b"".join([memoryview(block.data)[:whole], PADDING])
-                yield block._replace(data=data, consumed=consumed)
-                offset, told = offset + whole, told + consumed
-            elif held > LONGEST_LINE:
-                limit = f"the limit of {LONGEST_LINE >> 20} MiB"
-                raise block.error(0, f"a line, or a record in quotes, is longer than {limit}")
-            waiting, held = [block.data[whole:held]], held - whole
-            # Doubling keeps the work on one very long line linear.
-            next_try = 0 if whole else min(2 * held, LONGEST_LINE + 1)
-        if held:
-            yield Block(file, encoding, b"".join([*waiting, PADDING]), offset, 0)
+            chunks = _without(decoded(self.file.decompressed(raw), self.encoding, size), body)
+            return body, self.rewrite(self, chunks, body) if self.rewrite else chunks
+        mark = self._detect()[1]
+        start, stop = (max(self._line_start(raw, each), mark + body) for each in span)
+        steps = range(start, stop, size)
+        return start - mark, (raw.read_at(min(size, stop - at), at) for at in steps)
+
+    def blocks(
+        self, span: Range | None, size: int, cut: Callable[[Block], int] = after_last_break
+    ) -> Iterator[Block]:
+        """Blocks of about `size` bytes. `cut` says how much of a block is whole records."""
+        line = 1 if self.rewrite else 1 + self.skip_lines if self.file.pipe else None
+        with self.file.open_raw() as raw:
+            offset, chunks = self._read(raw, span, size)
+            waiting: list[bytes] = []
+            held = next_try = told = 0
+            for chunk in chunks:
+                waiting.append(chunk)
+                held += len(chunk)
+                if held < next_try:
+                    continue
+                block = Block(self, b"".join([*waiting, PADDING]), offset, 0, line)
+                whole = cut(block)
+                waiting, held = [block.data[whole:held]], held - whole
+                if whole:
+                    consumed = raw.tell() - told if span is None and not raw.closed else whole
+                    data = b"".join([memoryview(block.data)[:whole], PADDING])
+                    block = Block(self, data, offset, consumed, line)
+                    yield block
+                    offset, told, line = offset + whole, told + consumed, block._line_at(whole)
+                elif held > LONGEST_LINE:
+                    limit = f"the limit of {LONGEST_LINE >> 20} MiB"
+                    raise block.error(0, f"a line, or a record in quotes, is longer than {limit}")
+                # Doubling keeps the work on one very long line linear.
+                next_try = 0 if whole else min(2 * held, LONGEST_LINE + 1)
+            if held:
+                yield Block(self, b"".join([*waiting, PADDING]), offset, 0, line)
+
+
+def _without(chunks: Iterator[bytes], skipped: int) -> Iterator[bytes]:
+    for chunk in chunks:
+        if skipped < len(chunk):
+            yield chunk[skipped:]
+        skipped = max(0, skipped - len(chunk))

@@ -7,9 +7,10 @@ import pyarrow as pa
 from pbfast.flags import shows, with_defaults
 from pbfast.hasher import Hasher
 from pbfast.jobs.request import make_request, require_ngrams
-from pbfast.readers.columns import select
+from pbfast.readers.columns import settle_columns
+from pbfast.readers.names import Names
 from pbfast.readers.options import TableOptions
-from pbfast.readers.tables import settle_schema
+from pbfast.readers.tables import survey_of, table_batch
 from pbfast.store.layouts import to_table
 
 
@@ -43,11 +44,13 @@ def hash_batch(
     if not isinstance(batch, pa.RecordBatch | pa.Table):
         raise TypeError(f"expected an Arrow record batch or table, not {type(batch).__name__}")
     request = make_request(hasher, layout, with_defaults(TableOptions, options))
-    request = settle_schema(batch.schema, request)
+    survey = survey_of(batch.schema, request)
+    Names(survey.names).positions(request.keep)
+    request = settle_columns(request, survey)
     require_ngrams(request, hasher)
     is_table = isinstance(batch, pa.Table)
-    features, carried = select(batch if is_table else pa.Table.from_batches([batch]), request)
-    sig = hasher.hash(features, threads)
+    rows = table_batch(batch if is_table else pa.Table.from_batches([batch]), str, request)
+    sig, carried = hasher.hash(rows.features(), threads), rows.carried(frozenset())
     table = to_table(hasher._record, sig.packed, sig.empty, carried, layout)
     if is_table:
         return table

@@ -2,19 +2,27 @@
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Unpack
 
+from pbfast.errors import printable
 from pbfast.files.locations import Location, PathLike, locate
+from pbfast.files.writing import only_writer
 from pbfast.flags import shows
 from pbfast.hasher import Hasher
-from pbfast.jobs.job import Corpus, Job, describe, make_job, make_splits, open_corpus
+from pbfast.jobs.corpus import Corpus, open_corpus
+from pbfast.jobs.job import Job, describe, make_job, splits_of
 from pbfast.jobs.outputs import write_folder, write_single
+from pbfast.jobs.preview import preview
 from pbfast.jobs.progress import Progress
 from pbfast.jobs.request import make_request
+from pbfast.jobs.spool import spooled
+from pbfast.notes import BAD, Notes, warn
 from pbfast.readers.options import ReadingOptions
 from pbfast.readers.protocol import PART_BYTES
-from pbfast.store.folder import Folder
+from pbfast.store.folder import held_folder
+from pbfast.store.parts import Part
 from pbfast.threads import thread_count
 
 
@@ -25,6 +33,7 @@ class Summary:
     rows: int
     empty_rows: int
     files: int
+    bad_rows: int = 0
 
 
 @shows(ReadingOptions)
@@ -39,6 +48,7 @@ def hash_files(
     threads: int | None = None,
     executor: Executor | None = None,
     progress: Callable[[int, int], None] | None = None,
+    dry_run: bool = False,
     **options: Unpack[ReadingOptions],
 ) -> Summary:
     """Hash files into Parquet, in row order and in flat memory. This is ``pbfast hash``.
@@ -46,7 +56,7 @@ def hash_files(
     Parameters
     ----------
     inputs : path or iterable of paths
-        Files, folders, globs or URIs.
+        Files, folders, globs or URIs; ``"-"`` is standard input.
     output : path
         One file if it ends in ``.parquet``, else a folder of parts, which the same call resumes.
     hasher : Hasher
@@ -61,16 +71,22 @@ def hash_files(
         Runs the splits. Its workers must see `inputs` and `output`, a folder, at the same paths.
     progress : callable, optional
         Called with the input bytes done and their total, from one thread at a time.
+    dry_run : bool
+        Print the files, the columns and the first rows' features, and write nothing.
     **options
 
     Returns
     -------
     summary
-        With the attributes ``rows``, ``empty_rows`` and ``files``.
+        With the attributes ``rows``, ``empty_rows``, ``files`` and ``bad_rows``.
     """
     target = locate(output)
     corpus = open_corpus(inputs, target, make_request(hasher, layout, options))
     job = make_job(corpus, hasher, layout, part_bytes)
+    if dry_run:
+        for line in preview(corpus, job):
+            print(printable(line))
+        return Summary(0, 0, 0)
     return run_job(corpus, job, target, overwrite, threads, executor, progress)
 
 
@@ -87,17 +103,38 @@ def run_job(
     single = target.path.lower().endswith(".parquet")
     if single and executor is not None:
         raise ValueError(f"workers write their own parts, so {target.name} must be a folder")
-    splits = make_splits(corpus, job)
+    for file in corpus.files if executor is not None else ():
+        if file.pipe:
+            raise ValueError(f"workers cannot read {file.name}, which is a pipe; save it first")
     total = sum(file.size for file in corpus.files)
     counter = Progress(total, progress)
-    if single:
-        summary = Summary(*write_single(job, splits, target, overwrite, threads, counter), files=1)
-    else:
-        folder = Folder(target, describe(corpus, job), overwrite)
-        parts = write_folder(job, splits, folder, executor, threads, counter)
+    with ExitStack() as stack:
+        splits = [
+            spooled(split, job, threads, stack) if split.file.pipe else split
+            for split in splits_of(corpus, job)
+        ]
+        if single:
+            draft = stack.enter_context(only_writer(target, overwrite))
+            parts = [write_single(job, splits, draft, target.name, threads, counter)]
+        else:
+            folder = stack.enter_context(held_folder(target, describe(corpus, job), overwrite))
+            parts = folder.whole_parts or write_folder(
+                job, splits, folder, executor, threads, counter
+            )
         for file in corpus.files:
             file.require_unchanged()
-        folder.commit(parts)
-        summary = Summary(sum(p.rows for p in parts), sum(p.empty_rows for p in parts), len(parts))
+        if not single:
+            folder.commit(parts)
     counter.advance(total)
-    return summary
+    return _summary(parts, job)
+
+
+def _summary(parts: list[Part], job: Job) -> Summary:
+    found = Notes()
+    for part in parts:
+        found.update(part.notes or Notes())
+    found.report(job.hasher._takes == "sets")
+    rows, empty = sum(part.rows for part in parts), sum(part.empty_rows for part in parts)
+    if rows == empty > max(1, found.counts[BAD]):
+        warn(f"all {rows:,} rows are empty; --dry-run (dry_run=True) shows what is read")
+    return Summary(rows, empty, len(parts), found.counts[BAD])

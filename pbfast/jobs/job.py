@@ -1,29 +1,25 @@
 """A job as a list of splits, which any worker can run from this description alone."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from itertools import count
 from typing import Any, NamedTuple
 
 from pbfast.errors import whole_number
 from pbfast.files.inputs import InputFile
-from pbfast.files.listing import find_inputs
-from pbfast.files.locations import Location, PathLike, naming
+from pbfast.files.locations import naming
 from pbfast.hasher import Hasher
+from pbfast.jobs.corpus import Corpus
 from pbfast.jobs.request import require_ngrams
-from pbfast.readers.formats import format_of, reader_of
-from pbfast.readers.protocol import Request, Span
+from pbfast.readers.formats import FORMATS, reader_of
+from pbfast.readers.options import DEFAULTS
+from pbfast.readers.protocol import BYTES_PER_COLUMN, WIDE, Piece, Request, Span
 
 # Raise this when pieces or parts are cut elsewhere, so that no job resumes across the change.
-CUTTING_VERSION = 1
+CUTTING_VERSION = 2
+# These are described only when they are used, so that a job is described as it always was.
+_LATER_OPTIONS = ("on_error", "label_weights")
 _OUTPUT_BYTES_PER_PIECE = 32 << 20
-
-
-class Corpus(NamedTuple):
-    """The inputs, listed once, with their formats and columns settled."""
-
-    files: list[InputFile]
-    formats: list[str]
-    request: Request
 
 
 class Split(NamedTuple):
@@ -32,6 +28,7 @@ class Split(NamedTuple):
     format: str
     span: Span
     stored_bytes: float  # its rough share of the file, for progress
+    pieces: Callable[[], Iterable[Piece]] | None = None  # in place of the reader's
 
 
 class Job(NamedTuple):
@@ -40,48 +37,31 @@ class Job(NamedTuple):
     layout: str
 
 
-def _format(file: InputFile, request: Request) -> str:
-    with naming(file.name):
-        chosen = request.options["format"] or format_of(file, request.options["encoding"])
-        if request.options["one_based"] and chosen != "libsvm":
-            raise ValueError(f"--one-based is for LIBSVM text, and this is {chosen}")
-    return chosen
-
-
-def open_corpus(
-    inputs: PathLike | Iterable[PathLike], output: Location, request: Request
-) -> Corpus:
-    """The first file that has columns decides what the user left open, for all files."""
-    files = find_inputs(inputs, output)
-    formats = [_format(file, request) for file in files]
-    for file, name in zip(files, formats, strict=True):
-        with naming(file.name):
-            request = reader_of(name).settle(file, request)
-        if request.columns:
-            break
-    return Corpus(files, formats, request)
-
-
 def make_job(corpus: Corpus, hasher: Hasher, layout: str, part_bytes: int) -> Job:
     require_ngrams(corpus.request, hasher)
     part_bytes = whole_number("part_bytes", part_bytes, 1024)
     # Pieces shrink where long signatures would make their output large.
     rows = max(1, _OUTPUT_BYTES_PER_PIECE // hasher._record.row_bytes)
     piece_bytes = min(corpus.request.piece_bytes, part_bytes // 4, max(1024, 16 * rows))
+    if (width := len(corpus.request.columns)) > WIDE:
+        piece_bytes = max(piece_bytes, BYTES_PER_COLUMN * width)
     request = dataclasses.replace(
         corpus.request, piece_bytes=piece_bytes, piece_rows=rows, part_bytes=part_bytes
     )
     return Job(hasher, request, layout)
 
 
-def make_splits(corpus: Corpus, job: Job) -> list[Split]:
-    splits: list[Split] = []
+def splits_of(corpus: Corpus, job: Job) -> Iterator[Split]:
+    numbers = count()
+    if job.request.options["format"] == "documents":
+        for run in reader_of("documents").runs(corpus.files, job.request.part_bytes):
+            yield Split(next(numbers), run[0], "documents", run, sum(file.size for file in run))
+        return
     for file, name in zip(corpus.files, corpus.formats, strict=True):
-        with naming(file.name):
+        with naming(file.name, FORMATS[name].title):
             spans = reader_of(name).spans(file, job.request)
         for span in spans:
-            splits.append(Split(len(splits), file, name, span, file.size / len(spans)))
-    return splits
+            yield Split(next(numbers), file, name, span, file.size / len(spans))
 
 
 def describe(corpus: Corpus, job: Job) -> dict[str, Any]:
@@ -89,6 +69,9 @@ def describe(corpus: Corpus, job: Job) -> dict[str, Any]:
     settled = vars(job.request).copy()
     settings = {**settled.pop("options"), **settled, "layout": job.layout}
     del settings["column"]  # settled as "columns"
+    for name in _LATER_OPTIONS:
+        if settings[name] == DEFAULTS[name]:
+            del settings[name]
     return {
         **job.hasher._record.describe(),
         "cutting_version": CUTTING_VERSION,

@@ -1,68 +1,66 @@
 """Run a job into one file, or into a folder of parts, here or on an executor."""
 
 import uuid
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import closing
 from functools import partial, reduce
 from itertools import chain
 from typing import Any
 
-from pbfast.files.locations import Location
-from pbfast.files.writing import whole_file
 from pbfast.jobs.job import Job, Split
 from pbfast.jobs.progress import Progress
 from pbfast.jobs.schemas import Widened, join
 from pbfast.jobs.stream import Item, Stream, items_of
-from pbfast.store.folder import PART_KEY, Folder, Part, part_name
+from pbfast.notes import Notes
+from pbfast.store.folder import Folder
+from pbfast.store.parts import Part, Shelf, part_name
 from pbfast.store.writer import SignatureWriter
+
+Results = Iterator[tuple[Item, Any]]
+
+
+def _write(
+    out: SignatureWriter, results: Results, is_last: Callable[[Item], bool]
+) -> tuple[Item, Notes]:
+    found = Notes()
+    for item, table in results:
+        out.write(table)
+        found.update(item.notes)
+        if is_last(item):
+            break
+    return item, found
 
 
 def write_single(
-    job: Job,
-    splits: list[Split],
-    target: Location,
-    overwrite: bool,
-    threads: int,
-    progress: Progress,
-) -> tuple[int, int]:
-    """Returns the number of rows, and of empty ones."""
+    job: Job, splits: list[Split], draft: str, name: str, threads: int, progress: Progress
+) -> Part:
     schema = None
     while True:
         progress.restart()
         items = chain.from_iterable(items_of(split, job) for split in splits)
-        results = Stream(job, schema, threads, progress.advance).tables(items)
         try:
-            with whole_file(target, overwrite) as sink, closing(results):
+            with closing(Stream(job, schema, threads, progress.advance).tables(items)) as results:
                 first = next(results)
-                with SignatureWriter(sink, first[1].schema) as writer:
-                    for _, table in chain([first], results):
-                        writer.write(table)
-            return writer.rows, writer.empty_rows
+                with SignatureWriter(draft, name, first[1].schema) as out:
+                    _, found = _write(out, chain([first], results), lambda _: False)
+            return Part("", name, out.rows, out.empty_rows, True, schema, found)
         except Widened as widened:
             schema = widened.schema
 
 
-def _write_part(
-    folder: Folder, first: tuple[Item, Any], results: Iterator[tuple[Item, Any]], stream: Stream
-) -> Part:
-    item, table = first
-    name = part_name(item.split.number, item.part)
-    with (
-        whole_file(folder.location(name), True) as sink,
-        SignatureWriter(sink, table.schema) as out,
-    ):
-        for item, table in chain([first], results):
-            out.write(table)
-            if item.ends_part:
-                break
-        part = Part(folder.job_id, name, out.rows, out.empty_rows, item.last, stream.schema)
-        out.add_metadata(PART_KEY, part.encode())
+def _write_part(shelf: Shelf, first: tuple[Item, Any], results: Results, stream: Stream) -> Part:
+    name = part_name(first[0].split.number, first[0].part)
+    with shelf.writer(name, first[1].schema) as (out, waiting_as):
+        item, found = _write(out, chain([first], results), lambda item: item.ends_part)
+        facts = out.rows, out.empty_rows, item.last, stream.schema, found, waiting_as
+        part = Part(shelf.job, name, *facts)
+        part.add_to(out)
     return part
 
 
 def write_splits(
-    job: Job, splits: list[Split], folder: Folder, schema: Any, threads: int, progress: Progress
+    job: Job, splits: list[Split], shelf: Shelf, schema: Any, threads: int, progress: Progress
 ) -> list[Part]:
     """Write the parts that these splits still lack, and return all of their parts."""
     parts: list[Part] = []
@@ -70,7 +68,7 @@ def write_splits(
 
     def missing(schema: Any) -> Iterator[Item]:
         for split in splits:
-            done = folder.finished(split.number, schema)
+            done = shelf.finished(split.number, schema)
             parts.extend(done)
             if done and done[-1].last:
                 advance(split.stored_bytes)
@@ -91,7 +89,7 @@ def write_splits(
         try:
             with closing(stream.tables(missing(schema))) as results:
                 for first in results:
-                    parts.append(_write_part(folder, first, results, stream))
+                    parts.append(_write_part(shelf, first, results, stream))
             return parts
         except Widened as widened:
             schema = widened.schema
@@ -104,7 +102,7 @@ def _task(_nonce: str, *arguments: Any) -> list[Part]:
     return write_splits(*arguments)
 
 
-def _results(futures: list[Future[list[Part]]]) -> Generator[list[Part], None, None]:
+def results_of(futures: list[Future[Any]]) -> Generator[Any, None, None]:
     try:
         for future in futures:
             yield future.result()
@@ -122,11 +120,14 @@ def _on_executor(
     threads: int,
     progress: Progress,
 ) -> list[Part]:
-    tasks = [(job, [split], folder, schema, threads, Progress()) for split in splits]
+    shelf = folder.shelf_for_tasks()
+    tasks = [(job, [split], shelf, schema, threads, Progress()) for split in splits]
     futures = [executor.submit(_task, uuid.uuid4().hex, *task) for task in tasks]
     parts = []
-    with closing(_results(futures)) as results:
+    with closing(results_of(futures)) as results:
         for split, written in zip(splits, results, strict=True):
+            for part in written:
+                folder.accept(part, shelf.inbox)
             parts += written
             progress.advance(split.stored_bytes)
     return parts
@@ -136,16 +137,16 @@ def _on_threads(
     job: Job, splits: list[Split], folder: Folder, schema: Any, threads: int, progress: Progress
 ) -> list[Part]:
     """A split for each thread where they are many, since unpacking one stream cannot be shared."""
-    sizes = [split.stored_bytes for split in splits]
+    sizes, shelf = [split.stored_bytes for split in splits], folder.shelf
     streamed = any(s.span is None or s.stored_bytes > job.request.part_bytes for s in splits)
     # Threads idle beside the last split, so where they can share pieces it takes many more splits.
     splits_per_thread = 0.8 if streamed else 8
-    if threads == 1 or max(sizes) * threads * splits_per_thread > sum(sizes):
-        return write_splits(job, splits, folder, schema, threads, progress)
+    if threads == 1 or max(sizes) * threads * splits_per_thread >= sum(sizes):
+        return write_splits(job, splits, shelf, schema, threads, progress)
     with ThreadPoolExecutor(threads) as pool:
-        futures = [pool.submit(write_splits, job, [s], folder, schema, 1, progress) for s in splits]
+        futures = [pool.submit(write_splits, job, [s], shelf, schema, 1, progress) for s in splits]
         try:
-            return list(chain.from_iterable(_results(futures)))
+            return list(chain.from_iterable(results_of(futures)))
         except BaseException:
             progress.cancel()
             raise
@@ -161,17 +162,13 @@ def write_folder(
 ) -> list[Part]:
     run = _on_threads if executor is None else partial(_on_executor, executor)
     schema = None
-    try:
-        while True:
-            progress.restart()
-            parts = sorted(run(job, splits, folder, schema, threads, progress), key=_in_row_order)
-            schema = reduce(join, (part.schema for part in parts))
-            if all(part.schema == schema for part in parts):
-                return parts
-    except BaseException:
-        folder.abandon()
-        raise
+    while True:
+        progress.restart()
+        parts = sorted(run(job, splits, folder, schema, threads, progress), key=_in_row_order)
+        schema = reduce(join, (part.schema for part in parts))
+        if all(part.schema == schema for part in parts):
+            return parts
 
 
-def _in_row_order(part: Part) -> tuple[int, str]:
-    return len(part.name), part.name
+def _in_row_order(part: Part) -> list[int]:
+    return [int(number) for number in part.name.removesuffix(".parquet").split("-")[1:]]

@@ -31,6 +31,10 @@ def make_request(hasher: Hasher, layout: str, given: ReadingOptions) -> Request:
     takes: Literal["rows", "text", "fields"] = "rows" if hasher.ngrams is None else "text"
     if METHODS[hasher.method].takes == "fields":
         takes = "fields"
+    if options["format"] == "documents":
+        kept = tuple(dict.fromkeys((*kept, "path")))
+    if options["ids_as_text"] and takes != "fields":
+        raise ValueError(f"--ids-as-text is for the method ids, not for {hasher.method}")
     request = Request(
         options,
         takes,

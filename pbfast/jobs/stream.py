@@ -1,20 +1,22 @@
 """Pieces read in order, parsed and hashed on threads, and handed back in order."""
 
 from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import closing
+from contextlib import AbstractContextManager, closing
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from pbfast.errors import RowError
-from pbfast.files.locations import PlacedError, naming
+from pbfast.files.locations import naming
+from pbfast.jobs.hashing import Run, carried_of, hash_piece
 from pbfast.jobs.job import Job, Split
-from pbfast.jobs.schemas import NO_COLUMNS, Widened, bare, conform, join
-from pbfast.readers.formats import reader_of
-from pbfast.readers.protocol import Batch, Piece
+from pbfast.jobs.schemas import NO_COLUMNS, bare, conform, join, text_names
+from pbfast.notes import Notes
+from pbfast.readers.formats import FORMATS, reader_of
+from pbfast.readers.protocol import NO_ROWS, Piece, Records
 from pbfast.threads import ordered_map
 
-_NO_ROWS = Piece(0, 0, lambda _: Batch([], pa.table({}), str))
+_NO_PIECE = Piece(0, 0, lambda: NO_ROWS, partial(Records, 0, lambda *_: NO_ROWS))
 
 
 class Item(NamedTuple):
@@ -23,22 +25,39 @@ class Item(NamedTuple):
     ends_part: bool
     last: bool  # in its split
     piece: Piece
+    notes: Notes  # of the way to this piece; those of its hashing are added
+
+
+def reading(split: Split) -> AbstractContextManager[None]:
+    return naming(split.file.name, FORMATS[split.format].title)
+
+
+def _noted_pieces(split: Split, job: Job) -> Iterator[tuple[Piece, Notes]]:
+    read = split.pieces or partial(
+        reader_of(split.format).pieces, split.file, split.span, job.request
+    )
+    pieces, found = iter(read()), Notes()
+    with reading(split), found.gathering():
+        piece = next(pieces, _NO_PIECE)
+    while piece is not None:
+        yield piece, found
+        with reading(split), Notes().gathering() as found:
+            piece = next(pieces, None)
 
 
 def items_of(split: Split, job: Job) -> Iterator[Item]:
     """A split's pieces, at least one, numbered by the part that each belongs to."""
     # A span is cut to about one part's size already; only a far larger one is cut again.
     limit = job.request.part_bytes * (1 if split.span is None else 2)
-    part, held, previous = 0, 0, None
-    with naming(split.file.name):
-        for piece in reader_of(split.format).pieces(split.file, split.span, job.request):
-            if previous is not None:
-                held += previous.size
-                yield Item(split, part, held >= limit, False, previous)
-                if held >= limit:
-                    part, held, limit = part + 1, 0, job.request.part_bytes
-            previous = piece
-    yield Item(split, part, True, True, previous or _NO_ROWS)
+    pieces = _noted_pieces(split, job)
+    part, held, previous = 0, 0, next(pieces)
+    for following in pieces:
+        held += previous[0].size
+        yield Item(split, part, held >= limit, False, *previous)
+        if held >= limit:
+            part, held, limit = part + 1, 0, job.request.part_bytes
+        previous = following
+    yield Item(split, part, True, True, *previous)
 
 
 class Stream:
@@ -52,32 +71,34 @@ class Stream:
         self._threads = threads
         self._advance = advance
 
-    def _hash(self, item: Item) -> tuple[Item, Any, Any]:
-        with naming(item.split.file.name):
-            batch = item.piece.load(self.schema or NO_COLUMNS)
-            try:
-                sig = self._job.hasher.hash(batch.features, threads=1)
-            except RowError as error:
-                place = f"{item.split.file.name}, {batch.place(error.row)}"
-                raise PlacedError(f"{place}: {error.cause}") from None
-        return item, sig.to_arrow(layout=self._job.layout), batch.carried
+    def _carried(self, item: Item, run: Run) -> Any:
+        as_text = text_names(self.schema or NO_COLUMNS)
+        return carried_of(run, item.split.file, self._job.request, as_text)
 
-    def _carry(self, item: Item, hashes: Any, carried: Any) -> Any:
-        if self.schema is None:
-            self.schema = bare(carried.schema)
-        with naming(item.split.file.name):
-            if bare(carried.schema) != self.schema:
-                # Read again as the wider type: a cast could not bring back the text "1.50".
-                carried = item.piece.load(self.schema).carried
-                if (wider := join(self.schema, carried.schema)) != self.schema:
-                    raise Widened(wider)
-            carried = conform(carried, self.schema, len(hashes))
+    def _hash(self, item: Item) -> tuple[Item, list[tuple[Run, Any, Any]]]:
+        with reading(item.split):
+            runs = hash_piece(item.piece, self._job, item.notes)
+            layout = self._job.layout
+            return item, [
+                (run, run.signatures.to_arrow(layout=layout), self._carried(item, run))
+                for run in runs
+            ]
+
+    def _joined(self, item: Item, run: Run, hashes: Any, carried: Any) -> Any:
+        if bare(carried.schema) != self.schema:
+            # Read again as the wider type: a cast could not bring back the text "1.50".
+            carried = conform(self._carried(item, run), self.schema, len(hashes))
         for field, column in zip(self.schema, carried.columns, strict=True):
             hashes = hashes.append_column(field, column)
         return hashes
 
     def tables(self, items: Iterable[Item]) -> Generator[tuple[Item, Any], None, None]:
         with closing(ordered_map(self._hash, items, self._threads)) as results:
-            for item, hashes, carried in results:
-                yield item, self._carry(item, hashes, carried)
+            for item, runs in results:
+                if self.schema is None:
+                    self.schema = reduce(join, (bare(carried.schema) for *_, carried in runs))
+                with reading(item.split):
+                    tables = [self._joined(item, *run) for run in runs]
+                table = pa.concat_tables(tables)
+                yield item, table.combine_chunks() if len(tables) > 1 else table
                 self._advance(item.piece.consumed)

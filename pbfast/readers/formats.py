@@ -3,43 +3,92 @@
 import re
 from importlib import import_module
 from types import ModuleType
+from typing import NamedTuple
 
-from pbfast.files.inputs import InputFile
-from pbfast.files.text import decoded
+from pbfast.files.inputs import InputFile, ending
+from pbfast.files.text import TextFile
 
-# Name: the reader's module, and the endings of file names.
+
+class Format(NamedTuple):
+    title: str
+    module: str
+    endings: str
+    options: str  # those that it takes, of all that some format does not
+    mark: bytes = b""  # how a binary file starts
+
+
+_TEXT = "encoding skip_lines"
+_TABLE = "dense ids_as_text"
+_CSV = f"{_TEXT} {_TABLE} delimiter decimal header quotes"
 FORMATS = {
-    "libsvm": ("libsvm", "svm libsvm svmlight"),
-    "parquet": ("parquet", "parquet pq"),
-    "arrow": ("ipc", "arrow arrows feather ipc"),
-    "npz": ("npz", "npz"),
-    "mtx": ("matrix_market", "mtx"),
-    "jsonl": ("json.reader", "jsonl ndjson json"),
-    "csv": ("csv.reader", "csv"),
-    "tsv": ("csv.reader", "tsv tab"),
+    "libsvm": Format("LIBSVM", "libsvm", "svm libsvm svmlight", f"{_TEXT} one_based label_weights"),
+    "parquet": Format("Parquet", "parquet", "parquet pq", _TABLE, rb"PAR1"),
+    "arrow": Format("Arrow", "ipc", "arrow arrows feather ipc", _TABLE, rb"ARROW1|\xff{4}"),
+    "npz": Format("npz", "npz", "npz", "dense", rb"PK\x03\x04"),
+    "mtx": Format("Matrix Market", "matrix_market", "mtx", _TEXT),
+    "jsonl": Format("JSON Lines", "json.reader", "jsonl ndjson json", f"{_TEXT} {_TABLE}"),
+    "json": Format("JSON", "json.reader", "", f"{_TEXT} {_TABLE}"),
+    "csv": Format("CSV", "csv.reader", "csv", _CSV),
+    "tsv": Format("TSV", "csv.reader", "tsv tab", _CSV),
+    "lines": Format("lines", "lines", "", f"{_TEXT} ids_as_text"),
+    "documents": Format("documents", "documents", "", _TEXT),
 }
-_BINARY_MARKS = {"parquet": rb"PAR1", "arrow": rb"ARROW1|\xff{4}", "npz": rb"PK\x03\x04"}
-_TEXT_MARKS = {"mtx": rb"\s*%%?MatrixMarket", "jsonl": rb"\s*\{"}
+ENDINGS = {each: name for name, format in FORMATS.items() for each in format.endings.split()}
+
+_DELIMITERS = {"tabs": b"\t", "commas": b",", "semicolons": b";", "bars": b"|"}
+_HEAD_BYTES = 1 << 16
+_LIBSVM_LINE = re.compile(rb"([-+.\d][-+.,\deE]*+(?!:))?(\s*+(qid|[-+.,\deE]++):\S*+)*+\s*+(#.*)?")
 
 
-def ending(name: str) -> str:
-    return re.sub(r"\.(gz|bz2|zst|zstd|xz|lz4)$", "", name.lower()).rpartition(".")[2]
+def is_json_array(head: bytes) -> bool:
+    return head.lstrip().startswith(b"[")
 
 
-def format_of(file: InputFile, encoding: str | None) -> str:
-    for name, (_, endings) in FORMATS.items():
-        if ending(file.location.path) in endings.split():
-            return name
+def _not_libsvm(lines: list[bytes]) -> ValueError:
+    likely = [
+        f"--format {'tsv' if what == 'tabs' else 'csv'} for cells between {what}"
+        for what, mark in _DELIMITERS.items()
+        if len({line.count(mark) for line in lines[:3]}) == 1 and mark in lines[0]
+    ]
+    likely += ["--format lines for a text on each line", "--format documents for one in each file"]
+    start = lines[0][:40].decode(errors="replace")
+    return ValueError(
+        f"its name tells no format, and it starts with {start!r}, which is not LIBSVM; "
+        f"give {', or '.join(likely)}. The formats are {', '.join(FORMATS)}"
+    )
+
+
+def _require_libsvm(head: bytes) -> None:
+    """By most of the first lines, so that one bad line is reported as such."""
+    lines = [line.strip().removeprefix(b"\xef\xbb\xbf") for line in head.splitlines()]
+    lines = [line[:200] for line in lines if line and not line.startswith(b"#")][:20]
+    starts = [line if len(line) < 200 else line.rpartition(b" ")[0] or line for line in lines]
+    fitting = [line for line in starts if _LIBSVM_LINE.fullmatch(line)]
+    has_pairs = any(b":" in line for line in fitting)
+    only_cells = not has_pairs and all(b"," in line for line in lines)
+    if lines and (2 * len(fitting) < len(lines) or only_cells):
+        raise _not_libsvm(lines)
+
+
+def format_of(text: TextFile, given: str | None) -> str:
+    file = text.file
+    name = given or ENDINGS.get(ending(file.location.path)) or _marked_format(file)
+    if name not in (None, "json", "jsonl"):
+        return str(name)
+    head = text.head(_HEAD_BYTES)
+    if name or re.match(rb"\s*(\{|\[\s*[{\]])", head):
+        return "json" if is_json_array(head) else "jsonl"
+    if re.match(rb"\s*%%?MatrixMarket", head):
+        return "mtx"
+    _require_libsvm(head)  # such files go by any name
+    return "libsvm"
+
+
+def _marked_format(file: InputFile) -> str | None:
     with file.open_raw() as raw:
         head = file.decompressed(raw).read(8)
-    for name, mark in _BINARY_MARKS.items():
-        if re.match(mark, head):
-            return name
-    with file.open_raw() as raw:
-        head = next(decoded(file, raw, encoding, 4096), b"")
-    # LIBSVM files go by any name, and its parser refuses whatever else this may be.
-    return next((name for name, mark in _TEXT_MARKS.items() if re.match(mark, head)), "libsvm")
+    return next((n for n, each in FORMATS.items() if each.mark and re.match(each.mark, head)), None)
 
 
 def reader_of(format_name: str) -> ModuleType:
-    return import_module(f"pbfast.readers.{FORMATS[format_name][0]}")
+    return import_module(f"pbfast.readers.{FORMATS[format_name].module}")

@@ -2,19 +2,13 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
 from pbfast.files.inputs import InputFile
-from pbfast.readers.protocol import Piece, Request, Span
-from pbfast.readers.tables import (
-    needed_names,
-    row_place,
-    rows_per_piece,
-    settle_schema,
-    table_piece,
-)
+from pbfast.readers.protocol import Piece, Request, Span, Survey
+from pbfast.readers.tables import Row, needed_names, survey_of, table_piece, table_pieces
 
 
 def _open(file: InputFile) -> Any:
@@ -26,8 +20,27 @@ def _open(file: InputFile) -> Any:
     return pa.ipc.open_stream(file.decompressed(file.open_raw()), options=options)
 
 
-def settle(file: InputFile, request: Request) -> Request:
-    return settle_schema(_open(file).schema, request)
+def _batches(reader: Any, span: Span) -> Iterator[Any]:
+    count = getattr(reader, "num_record_batches", None)
+    return iter(reader) if count is None else map(reader.get_batch, range(*span or (count,)))
+
+
+class _Place(NamedTuple):
+    """The footer holds no row counts, so earlier batches are read only to print this."""
+
+    file: InputFile
+    batches: int
+    first: int
+    row: int
+
+    def __str__(self) -> str:
+        earlier = _batches(_open(self.file), (0, self.batches)) if self.batches else ()
+        return str(Row(self.file.name, sum(map(len, earlier)) + self.first + self.row))
+
+
+def surveys(file: InputFile, request: Request) -> Iterator[Survey]:
+    reader = _open(file)
+    yield survey_of(reader.schema, request, any(map(len, _batches(reader, None))))
 
 
 def spans(file: InputFile, request: Request) -> list[Span]:
@@ -38,26 +51,14 @@ def spans(file: InputFile, request: Request) -> list[Span]:
 
 def pieces(file: InputFile, span: Span, request: Request) -> Iterator[Piece]:
     reader = _open(file)
-    names = needed_names(reader.schema, request)
-    count = getattr(reader, "num_record_batches", None)
-    numbers = range(*span) if span else range(count or 0)
-    batches = reader if count is None else map(reader.get_batch, numbers)
-
-    def place(first: int, row: int) -> str:
-        # The footer holds no row counts, so earlier batches are read only for an error.
-        earlier = _open(file)
-        return row_place(first + sum(len(earlier.get_batch(n)) for n in range(numbers.start)), row)
-
-    yield table_piece(reader.schema.empty_table, partial(place, 0), 0, 0, request)
-    first = 0
-    for batch in batches:
-        consumed = batch.nbytes if count is None else file.size / count
+    count, first, names = getattr(reader, "num_record_batches", None), 0, None
+    for batch in filter(len, _batches(reader, span)):
+        names = names or needed_names(file, reader.schema, request, True)
+        consumed = batch.get_total_buffer_size() if count is None else file.size / count
         batch = batch.select(names)
         batch.validate(full=True)  # the reader trusts the file's offsets
-        step = rows_per_piece(len(batch), batch.nbytes, request)
-        for start in range(0, len(batch), step):
-            part = batch.slice(start, step)
-            share = len(part) / len(batch)
-            read, size = partial(pa.Table.from_batches, [part]), int(batch.nbytes * share)
-            yield table_piece(read, partial(place, first + start), size, consumed * share, request)
+        place = partial(_Place, file, span[0] if span else 0, first)
+        yield from table_pieces(file, pa.Table.from_batches([batch]), place, consumed, request)
         first += len(batch)
+    if not first:
+        yield table_piece(file, reader.schema.empty_table, str, 0, 0, request)

@@ -8,30 +8,27 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from pbfast import notes
 from pbfast.files.inputs import InputFile
-from pbfast.files.text import Block, blocks, line_spans
+from pbfast.files.text import Block, TextFile
 from pbfast.kernels import Array
 from pbfast.kernels.parsing import libsvm as parser
-from pbfast.readers.protocol import Batch, Piece, Request, Span
+from pbfast.readers.protocol import Batch, Piece, Request, Span, line_spans, no_surveys, text_piece
 from pbfast.rows.arrow import from_numpy, to_numpy
 from pbfast.rows.csr import Rows
 
+surveys, spans = no_surveys, line_spans
+
+_COUNTS = re.compile(rb"[ \t]*(\d+)[ \t]+\d+[ \t]+\d+[ \t]*[\r\n]")
 _CAUSES = {
     parser.BAD_LABEL: "the label {} is not a number or a list of numbers; "
     "if this is not LIBSVM text, give --format",
-    parser.BAD_QID: "{} does not hold a query id of 1 to 18 digits",
+    parser.BAD_QID: "{} does not hold a query id that is an integer of at most 64 bits",
     parser.BAD_PAIR: "expected id:value with a non-negative integer id, found {}",
     parser.BAD_VALUE: "the value in {} is not a finite number",
+    parser.BAD_WEIGHT: "the weight in {} is not a number",
     parser.HUGE_ID: "the id in {} is over 64 bits",
 }
-
-
-def spans(file: InputFile, request: Request) -> list[Span]:
-    return line_spans(file, request.options["encoding"], request.part_bytes)
-
-
-def settle(file: InputFile, request: Request) -> Request:
-    return request
 
 
 def _space(count: int, dtype: Any) -> Array:
@@ -57,40 +54,77 @@ def _label_column(offsets: Array, labels: Array, as_lists: bool) -> Any:
     return from_numpy(column, counts == 1)
 
 
-def _load(block: Block, one_based: bool, schema: Any) -> Batch:
+def _qid_column(sizes: Array, signs: Array) -> Any:
+    negative, present = signs < 0, signs != 0
+    if (sizes[present & ~negative] >> np.uint64(63) == 0).all():
+        return from_numpy(np.where(negative, -sizes, sizes).view(np.int64), present)
+    if not negative.any():
+        return from_numpy(sizes.copy(), present)
+    pairs = zip(sizes.tolist(), signs.tolist(), strict=True)
+    return pa.array([str(size * sign) if sign else None for size, sign in pairs])
+
+
+def parse(block: Block, one_based: bool, weighted: bool, has_header: bool) -> Batch:
     size = len(block.data)
-    starts, indptr, label_offsets, qids = (_space(size // 2, np.int64) for _ in range(4))
+    starts, indptr, label_offsets = (_space(size // 2, np.int64) for _ in range(3))
+    qids, qid_signs = _space(size // 2, np.uint64), _space(size // 2, np.int8)
     ids, values = _space(size // 4, np.uint64), _space(size // 4, np.float64)
-    labels = _space(size // 2, np.float64)
-    hard = [(_space(size // 4, np.int64), _space(size, np.uint8)) for _ in range(2)]
-    indptr[0] = label_offsets[0] = hard[0][0][0] = hard[1][0][0] = 0
-    rows = starts, indptr, label_offsets, qids
-    fault, at, count = parser.parse(block.array, rows, (ids, values), labels, *hard)
+    labels, weights = _space(size // 2, np.float64), _space(size // 2 * weighted, np.float64)
+    hard = tuple((_space(size // 4, np.int64), _space(size, np.uint8)) for _ in range(3))
+    indptr[0] = label_offsets[0] = hard[0][0][0] = hard[1][0][0] = hard[2][0][0] = 0
+    rows = starts, indptr, label_offsets, qids, qid_signs
+    fault, at, count = parser.parse(block.array, rows, (ids, values, labels, weights), hard)
     if fault:
         token = re.split(rb"[ \t\r\n]", block.data[at : at + 60])[0].decode(errors="replace")
         raise block.error(at, _CAUSES[fault].format(repr(token)))
 
-    indptr, label_offsets, qids = indptr[: count + 1], label_offsets[: count + 1], qids[:count]
+    indptr, label_offsets = indptr[: count + 1], label_offsets[: count + 1]
     ids, values, labels = ids[: indptr[-1]], values[: indptr[-1]], labels[: label_offsets[-1]]
-    _fill_hard_numbers(values, *hard[0])
-    _fill_hard_numbers(labels, *hard[1])
-    if one_based:
+    weights = weights[:count].copy()
+    for numbers, deferred in zip((values, labels, weights), hard, strict=True):
+        _fill_hard_numbers(numbers, *deferred)
+    carried = {"label": _label_column(label_offsets, labels.copy(), has_header)}
+    if weighted:
+        carried["weight"] = from_numpy(weights)
+    if qid_signs[:count].any():
+        carried["qid"] = _qid_column(qids[:count], qid_signs[:count])
+    table = pa.Table.from_arrays(list(carried.values()), list(carried))
+    notes.note(notes.LINES, 0 if weighted else count)
+    notes.note(notes.LABELLED, len(labels))
+    notes.note(notes.ROUNDED, np.count_nonzero(np.abs(labels) >= 2.0**53))
+
+    def features() -> Rows:
+        if not one_based:
+            return Rows(indptr, ids, values)
         if not ids.all():
             row = np.searchsorted(indptr, ids.argmin(), side="right") - 1
             raise block.error(starts[row], "id 0 cannot occur with --one-based")
-        ids -= np.uint64(1)
+        return Rows(indptr, ids - np.uint64(1), values, name_of=lambda id_: f"id {id_ + 1}")
 
-    as_lists = "label" in schema.names and pa.types.is_list(schema.field("label").type)
-    carried = {"label": _label_column(label_offsets, labels.copy(), as_lists)}
-    if (qids >= 0).any():
-        carried["qid"] = from_numpy(qids.copy(), qids >= 0)
-    table = pa.Table.from_arrays(list(carried.values()), list(carried))
-    return Batch(Rows(indptr, ids, values), table, lambda row: block.place(starts[row]))
+    if has_header:
+        notes.note(notes.UNREAD + block.text.file.name, -count)
+    return Batch(count, features, lambda _: table, lambda row: block.place(starts[row]))
+
+
+def _after_header(text: TextFile) -> tuple[TextFile, int | None]:
+    """The Extreme Classification files start with their numbers of rows, features and labels."""
+    counts = _COUNTS.match(text.head(128))
+    return (
+        (text._replace(skip_lines=text.skip_lines + 1), int(counts[1])) if counts else (text, None)
+    )
 
 
 def pieces(file: InputFile, span: Span, request: Request) -> Iterator[Piece]:
-    request.refuse_columns("LIBSVM text", ("label", "qid"))
-    for block in blocks(file, span, request.options["encoding"], request.piece_bytes):
-        yield Piece(
-            len(block.data), block.consumed, partial(_load, block, request.options["one_based"])
-        )
+    weighted = request.options["label_weights"]
+    request.refuse_columns(file, "LIBSVM text", ("label", "qid", *["weight"] * weighted))
+    text, claimed = _after_header(request.text(file))
+    if claimed is not None and (span is None or span[0] == 0):
+        notes.note(notes.UNREAD + file.name, claimed)
+    load = partial(
+        parse,
+        one_based=request.options["one_based"],
+        weighted=weighted,
+        has_header=claimed is not None,
+    )
+    for block in text.blocks(span, request.piece_bytes):
+        yield text_piece(block, load)

@@ -4,33 +4,74 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
+import numpy as np
+from scipy.sparse import coo_array, issparse
+
 from pbfast.files.inputs import InputFile
-from pbfast.readers.protocol import Batch, Piece, Request, Span
-from pbfast.readers.tables import row_place, rows_per_piece
+from pbfast.readers.protocol import Batch, Piece, Records, Request
+from pbfast.readers.tables import Row, rows_per_piece
+from pbfast.rows.csr import Source
 from pbfast.rows.sources import row_sources
 
+MOST_EMPTY_ROWS = 1 << 28
+_SLAB_ROWS = 1 << 22
+_ENTRY_BYTES = 12
 
-def settle(file: InputFile, request: Request) -> Request:
-    return request
+
+def check_rows(rows: int, entries: int) -> None:
+    """A header of a few bytes can claim any number of rows, and each costs work."""
+    if rows - entries > MOST_EMPTY_ROWS:
+        raise ValueError(
+            f"claims {rows:,} rows but holds {entries:,} entries, "
+            f"which is over the limit of {MOST_EMPTY_ROWS:,} empty rows"
+        )
 
 
-def spans(file: InputFile, request: Request) -> list[Span]:
-    return [None]
+def _slabs(matrix: Any) -> Iterator[Source]:
+    """Runs of rows, so that no array is as long as a header says."""
+    count = matrix.shape[0] if matrix.ndim else 0
+    check_rows(count, matrix.size)
+    if count <= _SLAB_ROWS or (issparse(matrix) and matrix.format == "csr"):
+        yield from row_sources(matrix)
+        return
+    if issparse(matrix):
+        if matrix.format in ("csc", "bsr"):
+            matrix.check_format(full_check=True)
+        matrix = matrix.tocoo()
+        order = np.argsort(matrix.row, kind="stable")
+        rows, columns, values = matrix.row[order], matrix.col[order], matrix.data[order]
+    for start in range(0, count, _SLAB_ROWS):
+        stop = min(start + _SLAB_ROWS, count)
+        if issparse(matrix):
+            part = slice(*np.searchsorted(rows, [start, stop]))
+            entries = values[part], (rows[part] - start, columns[part])
+            yield from row_sources(coo_array(entries, (stop - start, matrix.shape[1])))
+        else:
+            yield from row_sources(matrix[start:stop])
 
 
 def matrix_pieces(
-    file: InputFile, matrix: Any, carried: Any, first_number: int, request: Request
+    file: InputFile, matrix: Any, carried: Any, base: int, request: Request
 ) -> Iterator[Piece]:
-    """`first_number` is what the format calls its first row."""
-    (source,) = row_sources(matrix)
-    count, entry_bytes = matrix.shape[0], 12
-    step = rows_per_piece(count, entry_bytes * int(source.offsets[-1]), request)
+    """`base` is what the format calls its first row and column."""
 
-    def load(start: int, stop: int, _: Any) -> Batch:
-        place = partial(row_place, first_number + start)
-        return Batch(source.block(start, stop), carried.slice(start, stop - start), place)
+    def load(source: Source, before: int, first: int, start: int, stop: int) -> Batch:
+        start, stop = first + start, first + stop
 
-    for start in range(0, count, step):
-        stop = min(start + step, count)
-        size = entry_bytes * int(source.offsets[stop] - source.offsets[start]) + stop - start
-        yield Piece(size, file.size * (stop - start) / count, partial(load, start, stop))
+        def features() -> Any:
+            return source.block(start, stop)._replace(name_of=lambda at: f"column {base + at}")
+
+        kept = carried.slice(before + start, stop - start)
+        number = base + before + start
+        return Batch(stop - start, features, lambda _: kept, lambda r: Row(file.name, number + r))
+
+    before = 0
+    for source in _slabs(matrix):
+        offsets, count = source.offsets, len(source.offsets) - 1
+        step = rows_per_piece(count, _ENTRY_BYTES * int(offsets[-1]), request)
+        for first in range(0, count, step):
+            rows, part = min(step, count - first), partial(load, source, before, first)
+            size = _ENTRY_BYTES * int(offsets[first + rows] - offsets[first]) + rows
+            consumed = file.size * rows / matrix.shape[0]
+            yield Piece(size, consumed, partial(part, 0, rows), partial(Records, rows, part))
+        before += count

@@ -1,59 +1,92 @@
-"""Matrix Market text."""
+"""Matrix Market text. SciPy forgives too much, so each line is matched and counted first."""
 
 import io
 import re
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 from scipy.io import mmread
 
 from pbfast.files.inputs import InputFile
-from pbfast.files.text import PADDING, Block, blocks
-from pbfast.readers.matrices import matrix_pieces, settle, spans
-from pbfast.readers.protocol import Piece, Request, Span
+from pbfast.files.text import Block, TextFile
+from pbfast.readers.matrices import check_rows, matrix_pieces
+from pbfast.readers.protocol import Piece, Request, Span, no_surveys, whole_file
 
-__all__ = ["pieces", "settle", "spans"]
+surveys, spans = no_surveys, whole_file
 
 _NUMBER = rb"[-+]?+(?:\d++\.?+\d*+|\.\d++)(?:[eE][-+]?+\d++)?+"
 _VALUES = {b"pattern": [], b"integer": [rb"[-+]?+\d++"], b"complex": [_NUMBER] * 2}
+_HEADER = re.compile(rb"\s*(%[^\r\n]*)(?:\s*+%[^\r\n]*+)*+\s*+([^\r\n]*)")
 
 
-def _check_entries(block: Block, start: int, entry: bytes) -> None:
-    """SciPy reads "1,5" as 1 and ignores what follows an entry, so each line is matched first."""
+class _Header(NamedTuple):
+    text: bytes  # for SciPy
+    end: int
+    shape: tuple[int, int]
+    entries: int
+    fields: list[bytes]  # the patterns of an entry's numbers
+
+
+def _header(block: Block) -> _Header:
+    header = _HEADER.match(block.data)
+    if not header:
+        raise block.error(0, "the %%MatrixMarket banner is missing")
+    words, sizes = header[1].lower().split(), header[2].split()
+    sparse, is_vector = b"coordinate" in words, b"vector" in words
+    if is_vector or len(sizes) != 2 + sparse or not all(size.isdigit() for size in sizes):
+        expected = "rows, columns and entries" if sparse else "rows and columns"
+        raise block.error(header.start(2), f"expected a matrix's numbers of {expected}")
+    rows, columns, *listed = map(int, sizes)
+    entries = listed[0] if sparse else rows * columns
+    if {b"symmetric", b"hermitian", b"skew-symmetric"} & set(words):
+        if rows != columns:
+            raise block.error(header.start(2), "a symmetric matrix must be square")
+        if not sparse:
+            entries = rows * (rows + (-1 if b"skew-symmetric" in words else 1)) // 2
+    values = next((_VALUES[word] for word in words if word in _VALUES), [_NUMBER])
+    # Empty comments keep the line numbers in SciPy's messages true.
+    comments = b"%\n" * (len(header[0].splitlines()) - 2 + block.text.skip_lines)
+    text = header[1] + b"\n" + comments + header[2]
+    return _Header(text, header.end(), (rows, columns), entries, [rb"\d++"] * 2 * sparse + values)
+
+
+def _count_entries(block: Block, start: int, fields: list[bytes]) -> int:
+    entry = rb"[ \t]++".join(fields)
     lines = re.compile(rb"(?:[ \t]*+(?:" + entry + rb"[ \t]*+)?+[\r\n])*+").match(block.data, start)
     if lines and lines.end() < len(block.data):
         line = block.data[lines.end() : lines.end() + 60].splitlines()[0].decode(errors="replace")
-        raise block.error(
-            lines.end(), f"{line!r} is not an entry of the kind that the header names"
-        )
+        cause = f"{line!r} is not an entry of the kind that the header names"
+        raise block.error(lines.end(), cause)
+    filled = block.array[start:] > ord(" ")
+    return int(np.count_nonzero(filled[:-1] > filled[1:])) // max(1, len(fields))
 
 
-def _clean_text(file: InputFile, request: Request) -> bytes:
-    parts: list[bytes] = []
-    entry = b""
-    for block in blocks(file, None, request.options["encoding"], 1 << 22):
+def _read(text: TextFile) -> Any:
+    header, parts, count = None, [], 0
+    for block in text.blocks(None, 1 << 22):
         start = 0
-        if not parts:
-            header = re.match(rb"\s*(%[^\r\n]*)(?:\s*+%[^\r\n]*+)*+\s*+([^\r\n]*)", block.data)
-            if not header:
-                raise block.error(0, "the %%MatrixMarket banner is missing")
-            words = header[1].lower().split()
-            values = next((_VALUES[word] for word in words if word in _VALUES), [_NUMBER])
-            indices = [rb"\d++"] * (2 if b"coordinate" in words else 0)
-            entry, start = rb"[ \t]++".join(indices + values), header.end()
-            # Empty comments keep the line numbers in SciPy's messages true.
-            comments = b"%\n" * (len(header[0].splitlines()) - 2)
-            parts.append(header[1] + b"\n" + comments + header[2])
-        _check_entries(block, start, entry)
-        body = block.data[start : -len(PADDING)].replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        if header is None:
+            header = _header(block)
+            start = header.end
+        count += _count_entries(block, start, header.fields)
+        body = block.data[start : block.size].replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         parts.append(body.replace(b"+", b""))
-    return b"".join([*parts, b"\n"])
+    if header is None:
+        raise ValueError("is empty: the %%MatrixMarket banner is missing")
+    if count != header.entries:
+        state = "is truncated" if count < header.entries else "is too long"
+        raise ValueError(f"{state}: its header calls for {header.entries:,} entries, not {count:,}")
+    check_rows(header.shape[0], count)
+    if not count:  # on which SciPy's reader can crash
+        return np.zeros((header.shape[0], 0))
+    try:
+        return mmread(io.BytesIO(b"".join([header.text, *parts, b"\n"])))
+    except (OverflowError, ValueError) as error:
+        raise ValueError(f"{error} It cannot be read as Matrix Market.") from None
 
 
 def pieces(file: InputFile, span: Span, request: Request) -> Iterator[Piece]:
-    request.refuse_columns("a Matrix Market file")
-    try:
-        matrix = mmread(io.BytesIO(_clean_text(file, request)))
-    except OverflowError as error:
-        raise ValueError(str(error)) from None
-    yield from matrix_pieces(file, matrix, pa.table({}), 1, request)
+    request.refuse_columns(file, "a Matrix Market file")
+    yield from matrix_pieces(file, _read(request.text(file)), pa.table({}), 1, request)

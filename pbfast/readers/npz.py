@@ -10,18 +10,20 @@ import numpy as np
 import pyarrow as pa
 from scipy.sparse import load_npz
 
+from pbfast.errors import listing
 from pbfast.files.inputs import InputFile
-from pbfast.readers.columns import listing, positions
-from pbfast.readers.matrices import matrix_pieces, settle, spans
-from pbfast.readers.protocol import Piece, Request, Span
+from pbfast.readers.matrices import matrix_pieces
+from pbfast.readers.names import Names
+from pbfast.readers.protocol import Piece, Request, Span, no_surveys, whole_file
 
-__all__ = ["pieces", "settle", "spans"]
+surveys, spans = no_surveys, whole_file
 
 
-def _dense(arrays: Any, request: Request) -> tuple[Any, Any]:
-    names = arrays.files
-    kept = [names[i] for i in positions(request.keep, names)]
-    chosen = [names[i] for i in positions(request.columns, names)]
+def _dense(file: InputFile, arrays: Any, request: Request) -> tuple[Any, Any]:
+    names, known = arrays.files, Names(arrays.files)
+    keep = [name for name in request.keep if name in known or name not in dict(file.partitions)]
+    kept = [names[i] for i in known.positions(keep)]
+    chosen = [names[i] for i in known.positions(request.columns)]
     chosen = chosen or [name for name in names if name not in kept and arrays[name].ndim == 2]
     if len(chosen) != 1 or request.takes != "rows" or request.weights is not None:
         raise ValueError(f"choose one matrix of numbers with --column, from {listing(names)}")
@@ -29,7 +31,7 @@ def _dense(arrays: Any, request: Request) -> tuple[Any, Any]:
     for name, column in zip(kept, columns, strict=True):
         if column.shape != matrix.shape[:1]:
             raise ValueError(f"{name!r} has shape {column.shape}, not one value for each row")
-    return matrix, pa.table(dict(zip(request.keep, columns, strict=True)))
+    return matrix, pa.table(dict(zip(keep, columns, strict=True)))
 
 
 def pieces(file: InputFile, span: Span, request: Request) -> Iterator[Piece]:
@@ -40,10 +42,10 @@ def pieces(file: InputFile, span: Span, request: Request) -> Iterator[Piece]:
     try:
         arrays = np.load(io.BytesIO(content), allow_pickle=False)
         if {"format", "shape", "data"} <= set(arrays.files):
-            request.refuse_columns("a SciPy matrix")
+            request.refuse_columns(file, "a SciPy matrix")
             matrix, carried = load_npz(io.BytesIO(content)), pa.table({})
         else:
-            matrix, carried = _dense(arrays, request)
+            matrix, carried = _dense(file, arrays, request)
     except (zipfile.BadZipFile, zlib.error, KeyError, NotImplementedError) as error:
         raise ValueError(f"a damaged .npz archive: {error}") from None
     del content, arrays

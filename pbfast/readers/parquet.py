@@ -8,42 +8,83 @@ import pyarrow as pa
 
 from pbfast.files.inputs import InputFile
 from pbfast.files.parquet import open_parquet
-from pbfast.readers.protocol import Piece, Request, Span
+from pbfast.notes import Notes
+from pbfast.readers.protocol import Piece, Request, Span, Survey
 from pbfast.readers.tables import (
+    Row,
     needed_names,
-    row_place,
     rows_per_piece,
-    settle_schema,
+    survey_of,
     table_piece,
+    table_pieces,
 )
+from pbfast.rows.arrow import decoded_sizes
 
-# A row group up to this size is decoded whole, by a worker. A larger one is streamed.
+# No more than this is decoded at once. A row group within it is decoded whole, by a worker.
 LARGEST_WHOLE_GROUP = 64 << 20
+_CHEAP_STEPS = 64  # so many more batches cost less than a look at a dictionary
 
 
-def settle(file: InputFile, request: Request) -> Request:
+def surveys(file: InputFile, request: Request) -> Iterator[Survey]:
     with file.open_seekable() as source:
-        return settle_schema(open_parquet(source).schema_arrow, request)
+        parquet = open_parquet(source)
+        yield survey_of(parquet.schema_arrow, request, parquet.metadata.num_rows > 0)
 
 
-def _group_sizes(parquet: Any, names: list[str], numbers: range) -> list[int]:
-    """About how many bytes the needed columns of each row group decode to."""
-    prefixes = tuple(f"{name}." for name in names)
-    leaves = [i for i, leaf in enumerate(parquet.schema) if f"{leaf.path}.".startswith(prefixes)]
-    groups = map(parquet.metadata.row_group, numbers)
-    return [
-        sum(max(c.total_uncompressed_size, 8 * c.num_values) for c in map(group.column, leaves))
-        for group in groups
-    ]
+class _Columns:
+    """The columns of a file that a job needs."""
+
+    def __init__(self, file: InputFile, source: Any, request: Request) -> None:
+        self._source, self.parquet = source, open_parquet(source)
+        self.footer = self.parquet.metadata
+        self.names = needed_names(file, self.parquet.schema_arrow, request, self.footer.num_rows)
+        needed = set(self.names)
+        paths = enumerate(self.parquet.reader.column_paths)
+        self._leaves = [at for at, path in paths if path[0] in needed]
+
+    def _chunks(self, group: int) -> Iterator[Any]:
+        return map(self.footer.row_group(group).column, self._leaves)
+
+    def size(self, group: int) -> int:
+        """About how many bytes a row group decodes to, if no long value is repeated."""
+        return sum(max(c.total_uncompressed_size, 8 * c.num_values) for c in self._chunks(group))
+
+    def read(self, group: int) -> Any:
+        parquet = open_parquet(self._source, self.footer)
+        return parquet.read_row_group(group, self.names, use_threads=False)
+
+    def _longest_value(self, group: int, chunk: Any) -> int:
+        """Of a dictionary; where values repeat by their prefixes instead, of the first rows."""
+        paths = [chunk.path_in_schema]
+        as_dictionary = chunk.has_dictionary_page and "DELTA_BYTE_ARRAY" not in chunk.encodings
+        parquet = open_parquet(self._source, self.footer, paths if as_dictionary else None)
+        for batch in parquet.iter_batches(16, [group], paths, use_threads=False):
+            values = batch.column(0)
+            while pa.types.is_nested(values.type):
+                values = values.field(0) if pa.types.is_struct(values.type) else values.values
+            if len(values := getattr(values, "dictionary", values)):
+                return int(decoded_sizes(values).max())
+        return 0
+
+    def safe_rows(self, group: int) -> int:
+        """How many rows can be decoded at once, even if all repeat the longest value."""
+        count, worst = self.footer.row_group(group).num_rows, 1
+        for chunk in self._chunks(group):
+            repeats = chunk.has_dictionary_page or "DELTA_BYTE_ARRAY" in chunk.encodings
+            if repeats and chunk.physical_type == "BYTE_ARRAY":
+                longest = chunk.total_uncompressed_size
+                if chunk.num_values * longest > _CHEAP_STEPS * LARGEST_WHOLE_GROUP:
+                    longest = self._longest_value(group, chunk)
+                worst += chunk.num_values * longest
+        return max(1, int(count * LARGEST_WHOLE_GROUP // worst))
 
 
 def spans(file: InputFile, request: Request) -> list[Span]:
     if file.compression():
         return [None]
-    with file.open_raw() as source:
-        parquet = open_parquet(source)
-        names = needed_names(parquet.schema_arrow, request)
-        sizes = _group_sizes(parquet, names, range(parquet.num_row_groups))
+    with file.open_raw() as source, Notes().gathering():  # `pieces` notes the same
+        columns = _Columns(file, source, request)
+        sizes = list(map(columns.size, range(columns.footer.num_row_groups)))
     found: list[Span] = []
     start = held = 0
     for group, size in enumerate(sizes):
@@ -54,36 +95,48 @@ def spans(file: InputFile, request: Request) -> list[Span]:
     return [*found, (start, len(sizes))]
 
 
-def _read_group(source: Any, metadata: Any, group: int, names: list[str]) -> Any:
-    return open_parquet(source, metadata).read_row_group(group, names, use_threads=False)
+def _gathered(batches: Iterator[Any], most_rows: int, most_bytes: int) -> Iterator[Any]:
+    """Small batches, as tables of a size that is worth a piece."""
+    held, rows, size = [], 0, 0
+    for batch in batches:
+        held.append(batch)
+        rows, size = rows + len(batch), size + batch.get_total_buffer_size()
+        if rows >= most_rows or size >= most_bytes:
+            yield pa.Table.from_batches(held)
+            held, rows, size = [], 0, 0
+    if held:
+        yield pa.Table.from_batches(held)
 
 
 def pieces(file: InputFile, span: Span, request: Request) -> Iterator[Piece]:
-    source = file.open_seekable()  # closed when the last piece that reads it is gone
-    parquet = open_parquet(source)
-    metadata, names = parquet.metadata, needed_names(parquet.schema_arrow, request)
-    stored_per_row = file.size / max(1, metadata.num_rows)
-    groups = range(*span) if span else range(parquet.num_row_groups)
-    first = sum(metadata.row_group(group).num_rows for group in range(groups.start))
-    if not metadata.num_rows:
-        yield table_piece(parquet.schema_arrow.empty_table, str, 0, file.size, request)
-    for group, size in zip(groups, _group_sizes(parquet, names, groups), strict=True):
-        count = metadata.row_group(group).num_rows
-        if size <= min(LARGEST_WHOLE_GROUP, 2 * request.part_bytes) and count <= request.piece_rows:
-            read = partial(_read_group, source, metadata, group, names)
-            yield table_piece(
-                read, partial(row_place, first), size, count * stored_per_row, request
-            )
+    # The source is closed when the last piece that reads it is gone.
+    columns = _Columns(file, file.open_seekable(), request)
+    parquet, footer = columns.parquet, columns.footer
+    stored_per_row = file.size / max(1, footer.num_rows)
+    groups = range(*span) if span else range(footer.num_row_groups)
+    first = sum(footer.row_group(group).num_rows for group in range(groups.start))
+
+    def place(first: int, row: int) -> Row:
+        return Row(file.name, first + row)
+
+    if not footer.num_rows:
+        yield table_piece(file, parquet.schema_arrow.empty_table, str, 0, file.size, request)
+    for group in groups:
+        count, size, safe = (
+            footer.row_group(group).num_rows,
+            columns.size(group),
+            columns.safe_rows(group),
+        )
+        is_small = size <= min(LARGEST_WHOLE_GROUP, 2 * request.part_bytes)
+        if is_small and count <= min(safe, request.piece_rows):
+            read, consumed = partial(columns.read, group), count * stored_per_row
+            yield table_piece(file, read, partial(place, first), size, consumed, request)
             first += count
             continue
         step = rows_per_piece(count, size, request)
-        for batch in parquet.iter_batches(step, [group], names, use_threads=False):
-            read, rows = partial(pa.Table.from_batches, [batch]), len(batch)
-            yield table_piece(
-                read,
-                partial(row_place, first),
-                size * rows // count,
-                rows * stored_per_row,
-                request,
-            )
-            first += rows
+        batches = parquet.iter_batches(min(step, safe), [group], columns.names, use_threads=False)
+        for table in _gathered(batches, step, 4 * request.piece_bytes):
+            table = table.combine_chunks() if safe < step else table
+            consumed = len(table) * stored_per_row
+            yield from table_pieces(file, table, partial(place, first), consumed, request)
+            first += len(table)

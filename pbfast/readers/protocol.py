@@ -2,21 +2,34 @@
 
 A reader is a module with three functions:
 
-- `settle(file, request)` decides from the job's first file what the user left open;
+- `surveys(file, request)` yields the columns that a file's start shows, and then later blocks;
 - `spans(file, request)` cuts a file into ranges that can be read apart from each other;
 - `pieces(file, span, request)` walks a range, leaving the parsing to `Piece.load`.
 
 Where pieces are cut depends on the file and the request alone, because resuming relies on it.
+A fault that is one record's is a `BadRecord` or a `RowError`; any other ends the job.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Set
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from functools import partial
+from typing import Any, Literal, NamedTuple, TypeAlias
 
-from pbfast.files.text import Span as Span
+import pyarrow as pa
+
+from pbfast.files.inputs import InputFile
+from pbfast.files.text import Block, Range, TextFile
+from pbfast.kernels import Array
 from pbfast.readers.options import ReadingOptions
 
 PART_BYTES = 1 << 25
+# Each column of each piece has a cost of its own, so wide tables get larger pieces.
+WIDE, BYTES_PER_COLUMN = 256, 1024
+
+Span: TypeAlias = Any  # a reader's own, such as a range of bytes; None is the whole file
+# A "vector" is a list that only its fractions show to be dense, a "hollow" one has had no entry
+# yet, and a "blank" column no value.
+Kind: TypeAlias = Literal["list", "vector", "hollow", "text", "number", "blank", "other"]
 
 
 @dataclass(frozen=True)
@@ -39,23 +52,77 @@ class Request:
     def feature_names(self) -> tuple[str, ...]:
         return self.columns if self.weights is None else (*self.columns, self.weights)
 
-    def refuse_columns(self, kind: str, carried: tuple[str, ...] = ()) -> None:
+    @property
+    def wanted(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys((*self.feature_names, *self.keep)))
+
+    def text(self, file: InputFile) -> TextFile:
+        return TextFile(file, self.options["encoding"], self.options["skip_lines"])
+
+    def refuse_columns(self, file: InputFile, kind: str, carried: tuple[str, ...] = ()) -> None:
         """For formats that hold nothing but rows of numbers."""
         if self.takes != "rows":
             wanted = "text for --ngrams" if self.takes == "text" else "table for the ids method"
             raise ValueError(f"{kind} holds no {wanted}")
-        for name in (*self.feature_names, *(n for n in self.keep if n.lower() not in carried)):
+        kept = [n for n in self.keep if n.lower() not in carried and n not in dict(file.partitions)]
+        for name in (*self.feature_names, *kept):
             raise ValueError(f"{kind} has no column {name!r}")
 
 
+class Survey(NamedTuple):
+    names: list[str]  # and, as the user wrote them, the nested fields that are wanted
+    kinds: list[Kind]
+    has_rows: bool = True
+    by_name_only: Set[str] = frozenset()  # such as an index: never hashed by default
+    guessed: bool = False  # the kinds are judged from values, and later ones may differ
+    growing: bool = False  # later records may bring other names
+    hint: str = ""  # for a name that is not there
+
+
 class Batch(NamedTuple):
-    features: Any  # whatever `Hasher.hash` takes
-    carried: Any  # an Arrow table
-    place: Callable[[int], str]  # a row's place in the file, such as "line 7"
+    size: int  # in rows
+    features: Callable[[], Any]  # gives whatever `Hasher.hash` takes
+    # Gives a table of the kept columns; those that it is told to, as the text that the file has.
+    carried: Callable[[Set[str]], Any]
+    place: Callable[[int], object]  # prints as the file, and a row's place in it
+
+
+NO_ROWS = Batch(0, list, lambda _: pa.table({}), str)
+
+
+class Records(NamedTuple):
+    """A piece whose records can be read apart, to find the bad ones."""
+
+    size: int
+    load: Callable[[int, int], Batch]
 
 
 class Piece(NamedTuple):
     size: int  # decoded bytes, by which pieces are grouped into parts
     consumed: float  # bytes of the stored file, for progress
-    # Takes the schema that the carried columns have had so far. Safe in any thread, and twice.
-    load: Callable[[Any], Batch]
+    load: Callable[[], Batch]  # safe in any thread
+    divide: Callable[[], Records]
+
+
+def text_piece(
+    block: Block,
+    load: Callable[[Block], Batch],
+    bounds_of: Callable[[Block], Array] = Block.line_bounds,
+) -> Piece:
+    def divide() -> Records:
+        bounds = bounds_of(block)
+        return Records(len(bounds) - 1, lambda a, b: load(block.part(bounds[a], bounds[b])))
+
+    return Piece(len(block.data), block.consumed, partial(load, block), divide)
+
+
+def line_spans(file: InputFile, request: Request) -> list[Range | None]:
+    return request.text(file).spans(request.part_bytes)
+
+
+def whole_file(file: InputFile, request: Request) -> list[Span]:
+    return [None]
+
+
+def no_surveys(file: InputFile, request: Request) -> Iterator[Survey]:
+    return iter(())

@@ -1,38 +1,183 @@
-"""What the readers of Arrow's own formats share."""
+"""An Arrow table as features and carried columns: what the readers of typed tables share."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
 
-from pbfast.readers.columns import kind_of, positions, select, settle_columns, strangers
-from pbfast.readers.protocol import Batch, Piece, Request
+import numpy as np
+import pyarrow as pa
+
+from pbfast.files.inputs import InputFile
+from pbfast.notes import say
+from pbfast.readers.columns import strangers
+from pbfast.readers.names import Names
+from pbfast.readers.nested import follow, path_to
+from pbfast.readers.protocol import Batch, Kind, Piece, Records, Request, Survey
+from pbfast.rows.arrow import (
+    decoded_sizes,
+    from_numpy,
+    is_list,
+    is_number,
+    is_text,
+    is_vector,
+    list_offsets,
+    plain,
+    value_type,
+)
+from pbfast.rows.fields import spelled_ids
+from pbfast.rows.frames import Frame, index_names
+
+Partitions = Sequence[tuple[str, Any]]
 
 
-def settle_schema(schema: Any, request: Request) -> Request:
-    return settle_columns(request, schema.names, [kind_of(kind) for kind in schema.types])
+def kind_of(datatype: Any) -> Kind:
+    kind = value_type(datatype)
+    if pa.types.is_map(kind):
+        return "list" if is_number(kind.item_type) or pa.types.is_null(kind.item_type) else "other"
+    if is_list(kind):
+        if pa.types.is_null(kind.value_type):
+            return "list"
+        return "other" if pa.types.is_nested(value_type(kind.value_type)) else "list"
+    if is_vector(kind):
+        return "list"
+    if pa.types.is_null(kind):
+        return "blank"
+    return "text" if is_text(kind) else "number" if is_number(kind) else "other"
 
 
-def needed_names(schema: Any, request: Request) -> list[str]:
-    names = schema.names
-    if cause := strangers(names, request):
+def survey_of(schema: Any, request: Request, has_rows: bool = True) -> Survey:
+    names, kinds, hidden = list(schema.names), list(map(kind_of, schema.types)), index_names(schema)
+    known = Names(schema.names)
+    for name in request.wanted:
+        if name not in known and (path := path_to(name, schema, known)):
+            names.append(name)
+            kinds.append(kind_of(follow(pa.nulls(0, schema.types[path[0]]), path[1:]).type))
+            hidden.add(name)
+    return Survey(names, kinds, has_rows, hidden)
+
+
+def note_absent(file_name: str, name: str) -> None:
+    say(f"{file_name} has no column {name!r} to keep, so it is null there")
+
+
+def needed_names(file: InputFile, schema: Any, request: Request, has_rows: bool) -> list[str]:
+    """The top-level columns to read. A file without rows need not have them."""
+    names, index, partitions = schema.names, index_names(schema), dict(file.partitions)
+    if has_rows and (cause := strangers((n for n in names if n not in index), request)):
         raise ValueError(cause)
-    return [
-        names[i] for i in sorted(set(positions((*request.feature_names, *request.keep), names)))
-    ]
+    known, found, features = Names(names), set(), set(request.feature_names)
+    for name in request.wanted:
+        if path := path_to(name, schema, known):
+            found.add(path[0])
+        elif has_rows and name not in partitions:
+            if name in features:
+                raise known.missing(name)
+            note_absent(file.name, name)
+    return [names[position] for position in sorted(found)] or names[:1]
 
 
-def row_place(first: int, row: int) -> str:
-    return f"row {first + row}"
+def _columns(table: Any, wanted: Sequence[str], partitions: Partitions) -> list[Any]:
+    schema, known, constants = table.schema, Names(table.column_names), dict(partitions)
+    columns = []
+    for name in wanted:
+        path = path_to(name, schema, known)
+        if path:
+            columns.append(follow(table.column(path[0]), path[1:]))
+        else:
+            columns.append(pa.repeat(constants.get(name, pa.NA), len(table)))
+    return columns
+
+
+def _ids_as_text(column: Any) -> Any:
+    column = plain(column)
+    if is_list(column.type) and not column.null_count:
+        offsets = from_numpy(list_offsets(column))
+        return pa.LargeListArray.from_arrays(offsets, _ids_as_text(column.flatten()))
+    return spelled_ids(column) if is_number(column.type) else column
+
+
+def features_of(names: Sequence[str], columns: list[Any], request: Request) -> Any:
+    """What `Hasher.hash` takes."""
+    if request.weights is not None:
+        columns = list(map(plain, columns))
+        if not all(is_list(column.type) for column in columns):
+            raise TypeError("with --weights, both it and --column must name columns of lists")
+        return pa.StructArray.from_arrays(columns, ["indices", "values"])
+    if request.dense and len(columns) == 1 and is_list(value_type(columns[0].type)):
+        lists = plain(columns[0])
+        no_ids = pa.nulls(len(lists), pa.list_(pa.int32()))
+        fields = [from_numpy(np.ones(len(lists), np.int8)), no_ids, lists]
+        return pa.StructArray.from_arrays(fields, ["type", "indices", "values"])
+    if request.takes == "text":  # a shard of digits alone is often stored as numbers
+        columns = [spelled_ids(plain(c)) if is_number(c.type) else c for c in columns]
+    elif request.options["ids_as_text"]:
+        columns = list(map(_ids_as_text, columns))
+    return Frame(list(names), columns)
+
+
+def table_batch(
+    table: Any, place: Callable[[int], object], request: Request, partitions: Partitions = ()
+) -> Batch:
+    def features() -> Any:
+        names = request.feature_names
+        return features_of(names, _columns(table, names, partitions), request) if len(table) else []
+
+    def carried(_: object) -> Any:
+        return pa.Table.from_arrays(_columns(table, request.keep, partitions), list(request.keep))
+
+    return Batch(len(table), features, carried, place)
+
+
+class Row(NamedTuple):
+    """A place."""
+
+    file: str
+    number: int
+
+    def __str__(self) -> str:
+        return f"{self.file}, row {self.number}"
 
 
 def table_piece(
+    file: InputFile,
     read: Callable[[], Any],
-    place: Callable[[int], str],
+    place: Callable[[int], object],
     size: int,
     consumed: float,
     request: Request,
 ) -> Piece:
-    return Piece(size, consumed, lambda _: Batch(*select(read(), request), place))
+    def load(table: Any, start: int = 0, stop: int | None = None) -> Batch:
+        rows = table[start:stop]
+        return table_batch(rows, lambda row: place(start + row), request, file.partitions)
+
+    def divide() -> Records:
+        table = read()
+        return Records(len(table), partial(load, table))
+
+    return Piece(size, consumed, lambda: load(read()), divide)
 
 
 def rows_per_piece(rows: int, size: int, request: Request) -> int:
     return max(1, min(request.piece_rows, rows * 4 * request.piece_bytes // max(size, 1)))
+
+
+def _is_shared(kind: Any) -> bool:
+    """Whether many rows may be made of the same bytes."""
+    name = str(getattr(kind, "storage_type", kind))
+    return "dictionary<" in name or "_view" in name
+
+
+def table_pieces(
+    file: InputFile, table: Any, place: Callable[[int], object], consumed: float, request: Request
+) -> Iterator[Piece]:
+    """A table that is in memory, cut by what its rows will decode to."""
+    count, size = len(table), table.get_total_buffer_size()
+    sizes = [decoded_sizes(column) for column in table.columns if _is_shared(column.type)]
+    ends = np.cumsum(sum(sizes, np.full(count, size / max(count, 1))))
+    cuts = np.flatnonzero(np.diff(ends // (8 * request.piece_bytes))) + 1
+    for start, stop in pairwise(sorted({*range(0, count, request.piece_rows), *cuts, count})):
+        size = int(ends[stop - 1] - (ends[start - 1] if start else 0))
+        read, share = partial(table.slice, start, stop - start), (stop - start) / count
+        shifted = partial(lambda first, row: place(first + row), int(start))
+        yield table_piece(file, read, shifted, size, consumed * share, request)

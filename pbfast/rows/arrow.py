@@ -1,22 +1,26 @@
-"""Arrow arrays of ids, tokens, dense values or sparse vectors."""
+"""Arrow's types and buffers, as NumPy and the kernels want them."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from pbfast.errors import RowError
 from pbfast.kernels import Array, read_only
-from pbfast.rows.csr import Rows, Source, offsets_of
+from pbfast.rows.csr import offsets_of
 
 TEXT_ADVICE = "ngrams='word:1' (--ngrams word:1) cuts text into words"
 
 
+def value_type(kind: Any) -> Any:
+    """The type of the values, however they are encoded."""
+    kind = getattr(kind, "storage_type", kind)
+    encoded = pa.types.is_dictionary(kind) or pa.types.is_run_end_encoded(kind)
+    return value_type(kind.value_type) if encoded else kind
+
+
 def is_text(kind: Any) -> bool:
-    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
     names = "string", "large_string", "string_view", "binary", "large_binary", "binary_view"
-    return str(kind) in names
+    return str(value_type(kind)) in names
 
 
 def is_list(kind: Any) -> bool:
@@ -29,7 +33,7 @@ def is_list(kind: Any) -> bool:
 
 def is_number(kind: Any) -> bool:
     tests = pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal
-    return any(test(kind) for test in tests)
+    return any(test(value_type(kind)) for test in tests)
 
 
 def is_vector(kind: Any) -> bool:
@@ -41,8 +45,7 @@ def is_vector(kind: Any) -> bool:
 
 def chunks_of(data: Any) -> list[Any]:
     chunks = data.chunks if isinstance(data, pa.ChunkedArray) else [data]
-    plain = [chunk.storage if isinstance(chunk, pa.ExtensionArray) else chunk for chunk in chunks]
-    return [chunk for chunk in plain if len(chunk)]
+    return [getattr(chunk, "storage", chunk) for chunk in chunks if len(chunk)]
 
 
 def to_numpy(array: Any) -> Array:
@@ -75,9 +78,7 @@ def null_mask(array: Any) -> Array:
 
 def string_buffers(strings: Any) -> tuple[Array, Array]:
     """The int64 offsets and the bytes of any kind of string array; a null has no bytes."""
-    if pa.types.is_dictionary(strings.type):
-        strings = strings.dictionary.cast(pa.large_binary()).take(strings.indices)
-    strings = strings.cast(pa.large_binary())
+    strings = plain(strings).cast(pa.large_binary())
     if strings.null_count:
         strings = strings.fill_null(b"")
     _, offsets, data = strings.buffers()
@@ -94,15 +95,50 @@ def _check_offsets(offsets: Array, size: int) -> None:
         raise ValueError("corrupt Arrow array: its offsets descend or pass the end of its values")
 
 
-def hash_tokens(strings: Any) -> Array:
-    from pbfast.kernels.parsing.tokens import token_ids
+def plain(array: Any) -> Any:
+    """One array, without a dictionary, an extension or a run-end encoding."""
+    if isinstance(array, pa.ChunkedArray):
+        chunks = [plain(chunk) for chunk in array.chunks or [pa.nulls(0, array.type)]]
+        if len(chunks) == 1:
+            return chunks[0]
+        return pa.concat_arrays([chunk.cast(enlarged(chunk.type)) for chunk in chunks])
+    array = getattr(array, "storage", array)
+    if pa.types.is_run_end_encoded(array.type):
+        import pyarrow.compute as pc
 
-    ids = np.empty(len(strings), np.uint64)
-    token_ids(*string_buffers(strings), ids)
-    return ids
+        return plain(pc.run_end_decode(array))
+    if pa.types.is_dictionary(array.type):
+        values = plain(array.dictionary)
+        return values.cast(enlarged(values.type)).take(array.indices)
+    return array
 
 
-def _list_offsets(lists: Any) -> Array:
+def enlarged(kind: Any) -> Any:
+    """The type of text that has room for more than 2 GiB."""
+    if not is_text(kind):
+        return kind
+    return pa.large_string() if "string" in str(kind) else pa.large_binary()
+
+
+def decoded_sizes(array: Any) -> Array:
+    """About how many bytes each row takes once its dictionaries are undone."""
+    if isinstance(array, pa.ChunkedArray):
+        return np.concatenate([np.zeros(0, np.int64), *map(decoded_sizes, array.chunks)])
+    array, kind = getattr(array, "storage", array), getattr(array.type, "storage_type", array.type)
+    if pa.types.is_dictionary(kind) and len(array.dictionary):
+        return np.asarray(decoded_sizes(array.dictionary)[to_numpy(array.indices.fill_null(0))])
+    if str(kind).endswith("_view"):  # a view starts with its length
+        views = np.frombuffer(array.buffers()[1], np.int32, 4 * len(array), 16 * array.offset)
+        return np.where(null_mask(array), 0, views[::4].astype(np.int64))
+    if is_text(kind):
+        return np.diff(string_buffers(array)[0])
+    if is_list(kind):
+        return np.diff(offsets_of(decoded_sizes(array.flatten()))[list_offsets(array)])
+    sizes = np.full(len(array), 8)
+    return sum(map(decoded_sizes, array.flatten()), sizes) if pa.types.is_struct(kind) else sizes
+
+
+def list_offsets(lists: Any) -> Array:
     """Where each row's entries would start, once those hidden under nulls are gone."""
     if isinstance(lists, pa.ListArray | pa.LargeListArray):
         offsets = to_numpy(lists.offsets).astype(np.int64)
@@ -110,89 +146,3 @@ def _list_offsets(lists: Any) -> Array:
         if not lists.null_count:
             return np.asarray(offsets - offsets[0])
     return offsets_of(to_numpy(lists.value_lengths().fill_null(0)))
-
-
-def _entries(lists: Any) -> tuple[Array, Any]:
-    indptr = _list_offsets(lists)
-    if isinstance(lists, pa.ListArray | pa.LargeListArray) and not lists.null_count:
-        entries = lists.values.slice(lists.offsets[0].as_py(), indptr[-1])
-    else:
-        entries = lists.flatten()
-    if pa.types.is_dictionary(entries.type):
-        entries = entries.dictionary_decode()
-    if entries.null_count:
-        row = np.searchsorted(indptr, null_mask(entries).argmax(), side="right") - 1
-        raise RowError(int(row), "a list holds a null")
-    return indptr, entries
-
-
-def _as_ids(entries: Any) -> Array:
-    if is_text(entries.type):
-        return hash_tokens(entries)
-    if pa.types.is_integer(entries.type):
-        return to_numpy(entries)
-    if not len(entries):
-        return np.empty(0, np.uint64)
-    raise TypeError(f"ids must be integers or strings, not {entries.type}")
-
-
-def _as_values(entries: Any) -> Array:
-    if len(entries) and not is_number(entries.type):
-        raise TypeError(f"weights must be numbers, not {entries.type}")
-    return to_numpy(entries) if len(entries) else np.empty(0)
-
-
-def _positions(indptr: Array) -> Array:
-    return np.asarray(np.arange(indptr[-1]) - np.repeat(indptr[:-1], np.diff(indptr)))
-
-
-def _list_rows(lists: Any) -> Rows:
-    indptr, entries = _entries(lists)
-    if is_number(entries.type) and not pa.types.is_integer(entries.type):
-        return Rows(indptr, _positions(indptr), to_numpy(entries))
-    return Rows(indptr, _as_ids(entries))
-
-
-def _vector_rows(vectors: Any) -> Rows:
-    fields = dict(zip(vectors.type.names, vectors.flatten(), strict=True))
-    id_offsets, ids = _entries(fields["indices"])
-    indptr, values = _entries(fields["values"])
-    dense = np.zeros(len(vectors), bool)
-    if "type" in fields and pa.types.is_integer(fields["type"].type):
-        dense = to_numpy(fields["type"].fill_null(0)) == 1
-    id_counts, counts = np.diff(id_offsets), np.diff(indptr)
-    unequal = id_counts != np.where(dense, 0, counts)
-    if unequal.any():
-        row = int(unequal.argmax())
-        raise RowError(row, f"{id_counts[row]} ids but {counts[row]} weights")
-    if not dense.any():
-        return Rows(indptr, _as_ids(ids), _as_values(values))
-    positions = _positions(indptr)
-    positions[np.repeat(~dense, counts)] = _as_ids(ids)
-    return Rows(indptr, positions, _as_values(values))
-
-
-def _map_rows(maps: Any) -> Rows:
-    indptr, pairs = _entries(maps)
-    keys, values = pairs.flatten()
-    if values.null_count:
-        values = values.cast(pa.float64()).fill_null(np.nan)  # reported with its row later
-    return Rows(indptr, _as_ids(keys), _as_values(values))
-
-
-def arrow_source(array: Any) -> Source:
-    kind = array.type
-    convert: Callable[[Any], Rows]
-    if pa.types.is_null(kind):
-        array = array.cast(pa.list_(pa.int64()))
-    if pa.types.is_map(kind):
-        array = array.view(pa.list_(pa.struct([kind.key_field, kind.item_field])))
-        convert, lists = _map_rows, array
-    elif is_vector(kind):
-        convert, lists = _vector_rows, array.field("values")
-    elif is_list(array.type):
-        convert, lists = _list_rows, array
-    else:
-        advice = f"; {TEXT_ADVICE}" if is_text(kind) else ""
-        raise TypeError(f"rows must be lists, maps or sparse vectors, not {kind}{advice}")
-    return Source(_list_offsets(lists), lambda start, stop: convert(array[start:stop]))

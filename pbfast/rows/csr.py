@@ -8,12 +8,19 @@ import numpy as np
 from pbfast.errors import RowError
 from pbfast.kernels import Array, read_only
 
+SHOWN_FEATURES = 8
+
 
 class Source(NamedTuple):
     """An input that is converted a block of rows at a time, in the thread that hashes the block."""
 
     offsets: Array  # where each row's entries start, for balancing work
     block: Callable[[int, int], Any]
+    describe: Callable[[int], list[str]] | None = None  # a row's first features, for people
+    least_rows: int = 1  # of a block, where each has a cost of its own
+
+    def first_features(self, row: int) -> list[str]:
+        return self.describe(row) if self.describe else self.block(row, row + 1).first_features()
 
 
 class Rows(NamedTuple):
@@ -23,6 +30,13 @@ class Rows(NamedTuple):
     ids: Array
     values: Array | None = None  # None: every entry counts once
     width: int | None = None  # a matrix's number of columns
+    name_of: Callable[[int], str] = "id {}".format  # an id as the user knows it
+
+    def first_features(self) -> list[str]:
+        names = [self.name_of(int(each)) for each in self.ids[: SHOWN_FEATURES + 1]]
+        if self.values is None:
+            return names
+        return [f"{name}: {value:g}" for name, value in zip(names, self.values, strict=False)]
 
     def as_sets(self, n_features: int | None) -> tuple[Array, Array]:
         """Offsets and ids of the non-zeros. Order and repeats cannot change a minimum, and stay."""
@@ -30,7 +44,7 @@ class Rows(NamedTuple):
         if rows.values is not None and not rows._finite_and_positive():
             rows = rows._merged()
         if n_features is not None and len(rows.ids) and int(rows.ids.max()) >= n_features:
-            cause = f"id {{id}} is outside n_features={n_features}"
+            cause = f"{{feature}} is outside n_features={n_features}"
             raise rows._error(rows.ids >= n_features, cause)
         return read_only(rows.indptr), read_only(rows.ids)
 
@@ -47,7 +61,7 @@ class Rows(NamedTuple):
         if not positive and not signed and (weights < 0).any():
             raise rows._error(
                 weights < 0,
-                "id {id} has the negative weight {value}; "
+                "{feature} has the negative weight {value}; "
                 "signed=True (--signed) splits each column by sign",
             )
         return read_only(rows.indptr), read_only(rows.ids), read_only(weights)
@@ -75,7 +89,8 @@ class Rows(NamedTuple):
         entry = int(bad.argmax())
         row = int(np.searchsorted(self.indptr, entry, side="right")) - 1
         value = 1 if self.values is None else self.values[entry]
-        return RowError(row, cause.format(id=self.ids[entry], value=value))
+        id_ = int(self.ids[entry])
+        return RowError(row, cause.format(id=id_, feature=self.name_of(id_), value=value))
 
     def _with_unsigned_ids(self) -> "Rows":
         ids = self.ids
@@ -85,7 +100,7 @@ class Rows(NamedTuple):
         if len(ids) and (ids.dtype.kind == "i" or self.width is not None):
             highest = int(unsigned.max())
             if highest > np.iinfo(ids.dtype).max:
-                raise self._error(ids < 0, "id {id} is negative")
+                raise self._error(ids < 0, "{feature} is negative")
             if self.width is not None and highest >= self.width:
                 cause = f"corrupt matrix: index {{id}} is outside its {self.width} columns"
                 raise self._error(ids >= self.width, cause)
@@ -104,7 +119,7 @@ class Rows(NamedTuple):
         if all_positive(read_only(values)):
             return True
         if not np.isfinite(values).all():
-            cause = "id {id} has the value {value}; NaN and infinity cannot be hashed"
+            cause = "{feature} has the value {value}; NaN and infinity cannot be hashed"
             raise self._error(~np.isfinite(values), cause)
         return False
 
@@ -115,9 +130,9 @@ class Rows(NamedTuple):
         indptr, ids, weights = merge_rows(*map(read_only, stored))
         if self.values is not None and self.values.dtype == bool:
             weights[:] = 1  # as in SciPy, True + True is True
-        merged = Rows(indptr, ids, weights)
+        merged = Rows(indptr, ids, weights, name_of=self.name_of)
         if np.isinf(weights).any():
-            raise merged._error(np.isinf(weights), "the entries of id {id} add up to infinity")
+            raise merged._error(np.isinf(weights), "the entries of {feature} add up to infinity")
         return merged
 
 
@@ -134,6 +149,6 @@ def sliced(rows: Rows) -> Source:
         indptr = rows.indptr[start : stop + 1]
         entries = slice(indptr[0], indptr[-1])
         values = None if rows.values is None else rows.values[entries]
-        return Rows(indptr - indptr[0], rows.ids[entries], values, rows.width)
+        return rows._replace(indptr=indptr - indptr[0], ids=rows.ids[entries], values=values)
 
     return Source(rows.indptr, block)

@@ -8,17 +8,25 @@ import pyarrow as pa
 
 from pbfast.errors import RowError, RowTypeError
 from pbfast.kernels import Array
-from pbfast.rows.arrow import is_list, is_number, is_text, null_mask, string_buffers, to_numpy
-from pbfast.rows.csr import Source
-from pbfast.rows.lists import as_list, encode
+from pbfast.rows.arrow import (
+    from_numpy,
+    is_list,
+    is_number,
+    is_text,
+    null_mask,
+    plain,
+    string_buffers,
+    to_numpy,
+)
+from pbfast.rows.csr import SHOWN_FEATURES, Source
+from pbfast.rows.frames import Frame, unwrapped
+from pbfast.rows.lists import as_list, encode, is_missing
 
 
 def out_of_range(name: str, value: int, bits: int) -> str:
-    if value < 0:
-        return f"column {name}: id {value} is negative"
-    needed = value.bit_length()
-    beyond = "; the most is 32, so give such ids as strings" if needed > 32 else ""
-    return f"column {name}: id {value} does not fit bits={bits}; it needs bits={needed}{beyond}"
+    needed = f"it needs bits={value.bit_length()}{'; the most is 32' if value >> 32 else ''}"
+    cause = "is negative" if value < 0 else f"does not fit bits={bits}; {needed}"
+    return f"column {name}: id {value} {cause}; --ids-as-text hashes such ids as strings"
 
 
 def _number_values(name: str, column: Array, missing: Array, bits: int) -> Array:
@@ -43,11 +51,7 @@ def _number_values(name: str, column: Array, missing: Array, bits: int) -> Array
 def _as_string(row: int, name: str, cell: Any, bits: int) -> bytes:
     if isinstance(cell, str | bytes):
         return encode(row, cell)
-    if (
-        cell is None
-        or type(cell).__name__ == "NAType"
-        or (isinstance(cell, float) and cell != cell)
-    ):
+    if is_missing(cell):
         return b""
     if not isinstance(cell, numbers.Real | np.bool_) or not float(cell).is_integer():
         raise RowTypeError(row, f"column {name}: {cell!r} is neither an integer nor a string")
@@ -66,10 +70,7 @@ def _read_column(name: str, column: Any, bits: int) -> tuple[Array, Array | bool
             return _number_values(name, column, np.zeros(len(column), bool), bits), False
         cells = [_as_string(row, name, cell, bits) for row, cell in enumerate(column.tolist())]
         column = pa.array(cells, pa.large_binary())
-    if isinstance(column, pa.ChunkedArray):
-        column = column.combine_chunks()
-    if pa.types.is_dictionary(column.type):
-        column = column.dictionary_decode()
+    column = plain(column)
     if is_number(column.type) or pa.types.is_null(column.type):
         return _number_values(name, to_numpy(column), null_mask(column), bits), False
     if not is_text(column.type):
@@ -94,12 +95,21 @@ def _list_columns(lists: Any, k: int) -> list[Any]:
     return [entries[field::k] for field in range(k)]
 
 
+def _holds_lists(column: Any) -> bool:
+    if isinstance(column, np.ndarray):
+        return column.ndim == 1 and isinstance(next(iter(column), None), list | tuple | np.ndarray)
+    return is_list(getattr(column, "type", None))
+
+
 def _named_columns(data: Any, k: int) -> list[tuple[str, Any]]:
-    if isinstance(data, pa.Table | pa.RecordBatch):
-        return list(zip(map(repr, data.column_names), data.columns, strict=True))
-    if isinstance(data, pa.Array | pa.ChunkedArray):
-        columns = _list_columns(data, k) if is_list(data.type) else [data]
-    elif hasattr(data, "__array__"):
+    is_series, data = getattr(data, "ndim", 0) == 1 and hasattr(data, "index"), unwrapped(data)
+    if isinstance(data, Frame):
+        if len(data.columns) != 1 or not _holds_lists(data.columns[0]):
+            return list(zip(map(repr, data.names), data.columns, strict=True))
+        data = data.columns[0]
+    if isinstance(data, pa.Array | pa.ChunkedArray) or (is_series and not _holds_lists(data)):
+        columns = _list_columns(data, k) if _holds_lists(data) else [data]
+    elif hasattr(data, "__array__") and not _holds_lists(data):
         table = np.asarray(data)
         if table.ndim != 2:
             raise ValueError(f"ids takes a table of shape (n, k), not {table.shape}")
@@ -131,4 +141,23 @@ def field_source(data: Any, k: int, bits: int) -> Source:
             values[:, field], is_token[:, field] = _read_column(name, column[start:stop], bits)
         return values, is_token
 
-    return Source(np.arange(len(columns[0][1]) + 1) * k, block)
+    def describe(row: int) -> list[str]:
+        cells = [(name, column[row]) for name, column in columns[: SHOWN_FEATURES + 1]]
+        return [f"{n}: {c.as_py() if isinstance(c, pa.Scalar) else c!r:.60}" for n, c in cells]
+
+    # Python pays for each column of each block, so short blocks would make wide tables quadratic.
+    return Source(np.arange(len(columns[0][1]) + 1) * k, block, describe, least_rows=2048)
+
+
+def spelled_ids(numbers: Any) -> Any:
+    """An Arrow array of numbers as the cells of a CSV file, where 17.0 is 17 and NaN is missing."""
+    if pa.types.is_boolean(numbers.type):
+        numbers = numbers.cast(pa.int8())
+    if not pa.types.is_floating(numbers.type):
+        return numbers.cast(pa.large_string())
+    values = to_numpy(numbers)
+    distinct, positions = np.unique(
+        np.where(null_mask(numbers), np.nan, values), return_inverse=True
+    )
+    cells = [None if x != x else str(int(x) if x.is_integer() else x) for x in distinct]
+    return pa.array(cells, pa.large_string()).take(from_numpy(positions))

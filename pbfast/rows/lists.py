@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from pbfast import notes
 from pbfast.errors import RowError, RowTypeError
 from pbfast.kernels import Array
-from pbfast.rows.arrow import TEXT_ADVICE, hash_tokens
+from pbfast.rows.arrow import TEXT_ADVICE
+from pbfast.rows.columns import hash_tokens, token_namer
 from pbfast.rows.csr import Rows, Source, offsets_of, sliced
 
 
@@ -21,10 +23,17 @@ def as_list(data: Any, expected: str) -> list[Any]:
     return list(data)
 
 
+def is_missing(value: Any) -> bool:
+    """None, or one of the ways in which NumPy and pandas mark a gap."""
+    if isinstance(value, float | np.floating):
+        return bool(value != value)
+    return value is None or type(value).__name__ in ("NAType", "NaTType")
+
+
 def _items(number: int, row: Any) -> Any:
     if isinstance(row, list | tuple | set | dict):
         return row
-    if row is None:
+    if is_missing(row):
         return ()
     if isinstance(row, str | bytes):
         raise RowTypeError(number, f"a row is a string, not a list of tokens; {TEXT_ADVICE}")
@@ -44,7 +53,14 @@ def encode(row: int, token: str | bytes) -> bytes:
         raise RowError(row, f"{token[:40]!r} holds a lone surrogate, which is not text") from None
 
 
-def _mixed_ids(rows: list[Any]) -> Array:
+def mended(text: str, place: object) -> str:
+    """Half of a surrogate pair, as a cut emoji leaves, becomes U+FFFD."""
+    whole = text.encode("utf-16-le", "surrogatepass").decode("utf-16-le", "replace")
+    notes.note(notes.SURROGATES, whole.count("\ufffd") - text.count("\ufffd"), place)
+    return whole
+
+
+def _mixed_ids(rows: list[Any], indptr: Array) -> Rows:
     """The slow way, for rows that mix ids with tokens or hold something bad."""
     ids, tokens, token_places = array.array("Q"), [], []
     for number, row in enumerate(rows):
@@ -60,22 +76,23 @@ def _mixed_ids(rows: list[Any]) -> Array:
                 raise RowError(number, f"id {item} is {'negative' if item < 0 else 'over 64 bits'}")
             else:
                 ids.append(int(item))
-    result = np.array(ids, np.uint64)
-    result[token_places] = hash_tokens(pa.array(tokens, pa.large_binary()))
-    return result
+    result, strings = np.array(ids, np.uint64), pa.array(tokens, pa.large_binary())
+    result[token_places] = token_ids = hash_tokens(strings)
+    return Rows(indptr, result, name_of=token_namer(strings, token_ids))
 
 
-def _ids(rows: list[Any]) -> Array:
+def _ids(rows: list[Any], indptr: Array) -> Rows:
     items = list(chain.from_iterable(rows))
     try:
         if not items or not isinstance(items[0], str | bytes | bool):
-            return np.frombuffer(array.array("Q", items), np.uint64)
+            return Rows(indptr, np.frombuffer(array.array("Q", items), np.uint64))
         tokens = pa.array(items, pa.large_binary())
         if not tokens.null_count:
-            return hash_tokens(tokens)
+            ids = hash_tokens(tokens)
+            return Rows(indptr, ids, name_of=token_namer(tokens, ids))
     except (TypeError, ValueError, OverflowError):
         pass
-    return _mixed_ids(rows)
+    return _mixed_ids(rows, indptr)
 
 
 def _weights(rows: list[Any]) -> Array:
@@ -83,8 +100,11 @@ def _weights(rows: list[Any]) -> Array:
     for number, row in enumerate(rows):
         try:
             weights.extend(row.values() if isinstance(row, dict) else [1.0] * len(row))
-        except (TypeError, OverflowError) as error:
-            raise RowTypeError(number, f"a weight is not a float64: {error}") from None
+        except (TypeError, OverflowError):
+            # `extend` has kept the weights before the bad one.
+            key, weight = list(row.items())[len(weights) - sum(map(len, rows[:number]))]
+            cause = f"a weight must be a float64, and {key!r:.60} has {weight!r:.60}"
+            raise RowTypeError(number, cause) from None
     return np.array(weights)
 
 
@@ -93,4 +113,4 @@ def list_source(data: Any) -> Source:
     rows = [_items(number, row) for number, row in enumerate(listed)]
     indptr = offsets_of(np.fromiter(map(len, rows), np.int64, len(rows)))
     weighted = any(isinstance(row, dict) for row in rows)
-    return sliced(Rows(indptr, _ids(rows), _weights(rows) if weighted else None))
+    return sliced(_ids(rows, indptr)._replace(values=_weights(rows) if weighted else None))

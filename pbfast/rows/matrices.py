@@ -1,13 +1,17 @@
 """SciPy and NumPy matrices. Their structure is checked here, because kernels trust it."""
 
 import copy
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pbfast import notes
 from pbfast.errors import RowError
 from pbfast.kernels import Array
 from pbfast.rows.csr import Rows, Source, offsets_of, sliced
+
+_LARGEST_USUAL_COUNT = 99
 
 
 def _check_matrix(matrix: Any) -> None:
@@ -19,7 +23,25 @@ def _check_matrix(matrix: Any) -> None:
         raise TypeError(f"a matrix must hold real numbers, not {matrix.dtype}")
 
 
-def dense_source(matrix: Array) -> Source:
+class NamedMatrix(NamedTuple):
+    """The numbers of a table."""
+
+    values: Array
+    names: Sequence[str]
+
+
+def _looks_padded(part: Array, present: Array) -> bool:
+    """Whether these may be token ids: large integers, with zeros at one end of each row only."""
+
+    def is_run(rows: Array) -> bool:
+        return bool((rows[:, :-1] >= rows[:, 1:]).all() or (rows[:, :-1] <= rows[:, 1:]).all())
+
+    if part.dtype.kind not in "iu" or part.shape[1] < 4 or not is_run(present[:4]):
+        return False
+    return is_run(present) and bool(part.max() > _LARGEST_USUAL_COUNT)
+
+
+def dense_source(matrix: Array, names: Sequence[str] = ()) -> Source:
     _check_matrix(matrix)
     count, width = matrix.shape
 
@@ -27,12 +49,37 @@ def dense_source(matrix: Array) -> Source:
         part = matrix[start:stop]
         present = part != 0
         columns = np.arange(width, dtype=np.uint32 if width < 1 << 32 else np.uint64)
+        notes.note(notes.DENSE, len(part))
         if present.all():
-            return Rows(np.arange(len(part) + 1) * width, np.tile(columns, len(part)), part.ravel())
-        ids = np.broadcast_to(columns, part.shape)[present]
-        return Rows(offsets_of(np.count_nonzero(present, axis=1)), ids, part[present])
+            notes.note(notes.FULL, len(part) if width else 0)
+            rows = Rows(np.arange(len(part) + 1) * width, np.tile(columns, len(part)), part.ravel())
+        else:
+            notes.note(notes.PADDED, len(part) * _looks_padded(part, present))
+            ids = np.broadcast_to(columns, part.shape)[present]
+            rows = Rows(offsets_of(np.count_nonzero(present, axis=1)), ids, part[present])
+        return rows._replace(name_of=lambda at: f"column {names[at]!r}") if names else rows
 
     return Source(np.arange(count + 1) * width, block)
+
+
+def from_tensor(tensor: Any) -> Any:
+    """A PyTorch tensor of any layout, as an array or a SciPy matrix."""
+    from scipy.sparse import coo_array
+
+    def as_array(values: Any) -> Any:
+        narrow = values.is_floating_point() and values.element_size() < 4  # SciPy has no such type
+        return (values.float() if narrow else values).numpy()
+
+    tensor = tensor.detach().cpu()
+    if tensor.is_nested:
+        return [as_array(row) for row in tensor.unbind()]
+    if "sparse" not in str(tensor.layout):
+        return as_array(tensor)
+    if tensor.dim() != 2 or tensor.dense_dim():
+        raise ValueError(f"a sparse tensor must have two sparse dimensions, not {tensor.shape}")
+    entries = tensor.to_sparse_coo()
+    # Not coalesced: repeats are added up here, in float64.
+    return coo_array((as_array(entries._values()), entries._indices().numpy()), tuple(tensor.shape))
 
 
 def _from_csr(matrix: Any) -> Rows:

@@ -1,16 +1,24 @@
 """Documents, cut into word or character n-grams."""
 
 import re
+from functools import reduce
+from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
+from pbfast import notes
 from pbfast.errors import RowTypeError
-from pbfast.rows.arrow import chunks_of, is_text, string_buffers
-from pbfast.rows.csr import Rows, Source
-from pbfast.rows.lists import as_list, encode
+from pbfast.kernels import Array
+from pbfast.rows.arrow import chunks_of, decoded_sizes, is_text, plain, string_buffers, value_type
+from pbfast.rows.csr import SHOWN_FEATURES, Rows, Source, offsets_of
+from pbfast.rows.frames import Frame, unwrapped
+from pbfast.rows.lists import as_list, is_missing, mended
 
 LONGEST_NGRAM = 64
+_LONGEST_USUAL_WORD = 40  # bytes; a longer mean is a phrase in a script without spaces
+_LONG_ROW = 1 << 20
 
 
 def parse_ngrams(ngrams: object) -> tuple[bool, int]:
@@ -23,26 +31,108 @@ def parse_ngrams(ngrams: object) -> tuple[bool, int]:
     return match[1] == "word", int(match[2])
 
 
-def _encoded(row: int, text: Any) -> bytes | None:
-    if text is not None and not isinstance(text, str | bytes):
-        raise RowTypeError(row, f"with ngrams a row must be a string, not {type(text).__name__}")
-    return None if text is None else encode(row, text)
+def _encoded(row: int, text: Any, column: str) -> bytes | None:
+    if isinstance(text, str):
+        try:
+            return text.encode()
+        except UnicodeEncodeError:
+            return mended(text, f"row {row}").encode()
+    if isinstance(text, bytes):
+        return text
+    if not is_missing(text):
+        raise RowTypeError(row, f"with ngrams {column} must be a string, not {type(text).__name__}")
+    return None
 
 
-def _text_source(texts: Any, ngrams: str, lowercase: bool) -> Source:
+def _as_arrow(texts: Any, name: str | None) -> Any:
+    what = "a row" if name is None else f"column {name!r}"
+    if not isinstance(texts, pa.Array | pa.ChunkedArray):
+        listed = as_list(texts, "a list of texts")
+        return pa.array([_encoded(*each, what) for each in enumerate(listed)], pa.large_binary())
+    if is_text(texts.type):
+        return texts
+    kind = value_type(texts.type)
+    gaps = texts.null_count
+    if pa.types.is_floating(kind):  # as pandas holds a column without any text
+        gaps = plain(texts).is_null(nan_is_null=True).true_count
+    if gaps < len(texts):
+        what = "the rows must be" if name is None else f"{what} must hold"
+        raise TypeError(f"with ngrams {what} strings, not {kind}")
+    return pa.nulls(len(texts), pa.large_binary())
+
+
+def _joined(columns: list[Any]) -> Any:
+    if len(columns) == 1:
+        return columns[0]
+    import pyarrow.compute as pc
+
+    texts = [plain(column).cast(pa.large_binary()) for column in columns]
+    line_break = pa.scalar(b"\n", pa.large_binary())
+    return pc.binary_join_element_wise(*texts, line_break, null_handling="replace")
+
+
+def _note_uncut(counts: Array, sizes: Array, by_word: bool, n: int) -> None:
+    uncut = counts == 1
+    if by_word:
+        uncut |= (counts > 0) & (sizes > _LONGEST_USUAL_WORD * (counts + n - 1))
+    notes.note(notes.TEXTS, np.count_nonzero(counts))
+    notes.note(notes.UNCUT, np.count_nonzero(uncut))
+
+
+def _counted(indptr: Array, ids: Array) -> Rows:
+    """Merge repeats in place. The general way takes ten times the memory of the ids."""
+    for start, stop in pairwise(indptr):
+        ids[start:stop].sort()
+    is_first = np.ones(len(ids) + 1, bool)
+    np.not_equal(ids[1:], ids[:-1], out=is_first[1:-1])
+    is_first[indptr] = True
+    firsts = np.flatnonzero(is_first)
+    counts = np.subtract(firsts[1:], firsts[:-1], dtype=np.float64)
+    return Rows(np.searchsorted(firsts, indptr), ids[is_first[:-1]], counts)
+
+
+def _first_ngrams(text: bytes, by_word: bool, n: int, lowercase: bool) -> list[str]:
+    words = (text.lower() if lowercase else text).decode(errors="replace").split()
+    units, between = (words, " ") if by_word else (" ".join(words), "")
+    count = min(max(len(units) - n + 1, bool(units)), SHOWN_FEATURES + 1)
+    return [repr(between.join(units[at : at + n])[:80]) for at in range(count)]
+
+
+def _text_source(columns: list[Any], ngrams: str, lowercase: bool, by_weights: bool) -> Source:
     from pbfast.kernels.parsing.tokens import ngram_ids
 
-    if not is_text(texts.type) and not pa.types.is_null(texts.type):
-        raise TypeError(f"with ngrams the rows must be strings, not {texts.type}")
-    offsets, data = string_buffers(texts)
-    options = *parse_ngrams(ngrams), lowercase
-    return Source(
-        offsets, lambda start, stop: Rows(*ngram_ids(offsets[start : stop + 1], data, *options))
-    )
+    by_word, n = parse_ngrams(ngrams)
+
+    def buffers(start: int, stop: int) -> tuple[Array, Array]:
+        """Dictionaries are undone and columns joined here, for a few rows at a time."""
+        return string_buffers(_joined([column[start:stop] for column in columns]))
+
+    def block(start: int, stop: int) -> Rows:
+        offsets, data = buffers(start, stop)
+        indptr, ids = ngram_ids(offsets, data, by_word, n, lowercase)
+        counts = indptr[1:] - indptr[:-1]
+        _note_uncut(counts, offsets[1:] - offsets[:-1], by_word, n)
+        is_long = by_weights and counts.max() > _LONG_ROW
+        rows = _counted(indptr, ids) if is_long else Rows(indptr, ids)
+        return rows._replace(name_of=lambda _: "the id of an n-gram")
+
+    def describe(row: int) -> list[str]:
+        (start, stop), data = buffers(row, row + 1)
+        return _first_ngrams(data[start:stop][: 1 << 16].tobytes(), by_word, n, lowercase)
+
+    return Source(offsets_of(reduce(np.add, map(decoded_sizes, columns))), block, describe)
 
 
-def text_sources(data: Any, ngrams: str, lowercase: bool) -> list[Source]:
-    if not isinstance(data, pa.Array | pa.ChunkedArray):
-        texts = as_list(data, "a list of texts")
-        data = pa.array([_encoded(*numbered) for numbered in enumerate(texts)], pa.large_binary())
-    return [_text_source(chunk, ngrams, lowercase) for chunk in chunks_of(data)]
+def text_sources(data: Any, ngrams: str, lowercase: bool, by_weights: bool) -> list[Source]:
+    """Several columns are joined by a line break."""
+    data = unwrapped(data)
+    if isinstance(data, np.ndarray) and data.ndim == 2:
+        data = Frame(list(map(str, range(data.shape[1]))), list(data.T))
+    if isinstance(data, Frame):
+        columns = list(map(_as_arrow, data.columns, data.names))
+    else:
+        columns = [_as_arrow(data, None)]
+    if not columns:
+        raise ValueError("the table has no columns")
+    parts = [[chunk] for chunk in chunks_of(columns[0])] if len(columns) == 1 else [columns]
+    return [_text_source(part, ngrams, lowercase, by_weights) for part in parts]

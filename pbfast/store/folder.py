@@ -1,197 +1,221 @@
-"""A folder of parts: the job written first, the manifest written last, and what lies between."""
+"""A job's hold on a folder of parts, from its claim to its manifest."""
 
-import base64
 import errno
 import hashlib
 import json
-import re
-from contextlib import suppress
-from typing import Any, NamedTuple
+import os
+import uuid
+from collections.abc import Iterator, Set
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from typing import Any
 
-import pyarrow as pa
-import pyarrow.parquet as pq
-from pyarrow.fs import FileType
+from pbfast.files.locations import Location
+from pbfast.files.locks import digest
+from pbfast.files.writing import (
+    TEMPORARY,
+    delete,
+    delete_if_empty,
+    exists_error,
+    make_folder,
+    move,
+    sync_folder,
+    touch,
+)
+from pbfast.store.claim import LOCK, MARKER, Claim, claiming, locking
+from pbfast.store.manifest import (
+    JOB,
+    MANIFEST,
+    read_job,
+    read_manifest,
+    what_changed,
+    write_job,
+    write_manifest,
+)
+from pbfast.store.parts import PART_NAME, STAGED_NAME, Part, Shelf, read_part
 
-from pbfast.files.locations import Location, naming
-from pbfast.files.writing import TEMPORARY, exists_error, whole_file
-from pbfast.store.record import KEY, differences, parse_versioned
-from pbfast.store.writer import SignatureWriter
-
-# Polars refuses a folder that holds any file but Parquet. So the job, which marks a folder as
-# unfinished, is JSON, and the manifest that replaces it is Parquet with no rows.
-JOB = "_pbfast_job.json"
-MANIFEST = "_pbfast_manifest.parquet"
-MANIFEST_KEY = b"pbfast.manifest"
 STAGING = "_pbfast_staging"
-PART_KEY = b"pbfast.part"
-PART_NAME = re.compile(r"part-\d{6,}-\d{6,}\.parquet")
 
 
-def part_name(split: int, number: int) -> str:
-    return f"part-{split:06d}-{number:06d}.parquet"
+def _is_transient(name: str) -> bool:
+    return name in (LOCK, STAGING) or bool(TEMPORARY.fullmatch(name) or MARKER.fullmatch(name))
 
 
-class Part(NamedTuple):
-    """What a part's footer says of it."""
-
-    job: str
-    name: str
-    rows: int
-    empty_rows: int
-    last: bool  # of its split
-    schema: Any  # of the carried columns, as it was before Parquet respelled it
-
-    def encode(self) -> str:
-        schema = base64.b64encode(self.schema.serialize()).decode()
-        return json.dumps(self._replace(schema=schema)._asdict())
-
-    @classmethod
-    def decode(cls, stored: bytes) -> "Part":
-        part = cls(**json.loads(stored))
-        return part._replace(schema=pa.ipc.read_schema(pa.py_buffer(base64.b64decode(part.schema))))
+def _clear(folder: Location, keep: Set[str] = frozenset()) -> None:
+    """Delete what pbfast wrote, and nothing else."""
+    for name in folder.entries():
+        patterns = PART_NAME, STAGED_NAME, TEMPORARY
+        if name not in keep and (name == JOB or any(each.fullmatch(name) for each in patterns)):
+            delete(folder / name)
 
 
-def read_manifest(folder: Location) -> dict[str, Any] | None:
-    location = folder / MANIFEST
-    if location.kind != FileType.File:
-        return None
-    with naming(f"{location.name} is damaged or too new"), location.open() as source:
-        return parse_versioned((pq.read_metadata(source).metadata or {}).get(MANIFEST_KEY, b""))
+def _remove(folder: Location) -> None:
+    _clear(folder)
+    delete_if_empty(folder)
 
 
-def _read_job(folder: Location) -> dict[str, Any]:
-    """The job that the folder's parts are of; empty if there is none."""
-    if manifest := read_manifest(folder):
-        return manifest
-    if (folder / JOB).kind != FileType.File:
-        return {}
-    with naming((folder / JOB).name), (folder / JOB).open() as source:
-        return parse_versioned(source.read())
+def _must_stage(root: Location, job: dict[str, Any], overwrite: bool) -> bool:
+    """Whether the job replaces an output, which must outlive a failed run."""
+    names = [name for name in root.entries() if not _is_transient(name)]
+    has_parts = any(map(PART_NAME.fullmatch, names))
+    if JOB not in names and MANIFEST not in names:
+        if names and not overwrite:
+            raise exists_error(root.name, "already exists, and is not empty")
+        for name in filter(PART_NAME.fullmatch, names):
+            if read_part(root / name) is None:
+                cause = "has the name of a part, but pbfast did not write it"
+                raise FileExistsError(errno.EEXIST, cause, (root / name).name)
+        return has_parts
+    if overwrite and MANIFEST in names:
+        return True
+    old = read_job(root)
+    if old.get("job") == job["job"] or not (has_parts or MANIFEST in names):
+        return False
+    if not overwrite and (changed := what_changed(old, job)):
+        cause = f"{root.name} was written with {changed}"
+        raise ValueError(f"{cause}; --overwrite (overwrite=True) replaces it")
+    return True
 
 
-def _what_changed(old: dict[str, Any], new: dict[str, Any]) -> str:
-    for section in ("hasher", "settings"):
-        if differing := differences(old.get(section, {}), new[section]):
-            return f"other parameters: {differing}"
-    before, now = ({path: rest for path, *rest in job.get("inputs", [])} for job in (old, new))
-    changed = [path for path in {**now, **before} if before.get(path) != now.get(path)]
-    if changed:
-        return f"other inputs: {changed[0]} has changed, come or gone"
-    return "the inputs in another order, or by another version of pbfast"
+def _beside(root: Location) -> Location:
+    real = root._replace(path=os.path.realpath(root.path)) if root.local else root
+    return real.parent / f".{real.base_name[:50]}.{digest(real.base_name)[:8]}.pbfast-staging"
+
+
+def _staging_folder(root: Location) -> Location:
+    """Beside the output, so that every tool reads that meanwhile; within it, only if it must be."""
+    beside, probe = _beside(root), f".pbfast-{uuid.uuid4().hex}.tmp"
+    if root.parent.path:  # a bucket has nothing beside it
+        try:
+            make_folder(beside)
+            touch(beside / probe)
+            move(beside / probe, root / probe)
+            delete(root / probe)
+            return beside
+        except OSError:
+            with suppress(OSError):
+                _remove(beside)
+    make_folder(root / STAGING)
+    return root / STAGING
 
 
 class Folder:
-    """Where one job writes its parts.
+    def __init__(self, root: Location, job: dict[str, Any], overwrite: bool, claim: Claim) -> None:
+        self._root, self._job, self._claim = root, job, claim
+        self.whole_parts = None if overwrite else self._whole_parts()
+        staged = self.whole_parts is None and _must_stage(root, job, overwrite)
+        self.shelf = Shelf(job["job"], _staging_folder(root) if staged else root, staged, claim)
+        if self.whole_parts is None:
+            if not staged and read_job(root).get("job") != job["job"]:
+                write_job(root, job, claim.require)
+            for folder in self._waiting_rooms():
+                self._adopt(folder)
 
-    A job that replaces another writes to a hidden subfolder, so that the old output outlives a
-    failed run.
-    """
-
-    def __init__(self, root: Location, job: dict[str, Any], overwrite: bool) -> None:
-        self.root = root
-        self.job_id = hashlib.sha256(json.dumps(job, sort_keys=True).encode()).hexdigest()[:32]
-        self._job = {**job, "job": self.job_id}
-        if root.kind == FileType.File:
-            raise NotADirectoryError(errno.ENOTDIR, "is a file, not a folder of parts", root.name)
-        self._created = root.kind == FileType.NotFound
-        self._staged = self._must_stage(overwrite)
-        self._work = root / STAGING if self._staged else root
-        if _read_job(self._work).get("job") != self.job_id:
-            if self._staged:
-                self._clear(self._work)
-            self._write_job(self._work)
-
-    def _write_job(self, folder: Location) -> None:
-        with whole_file(folder / JOB, overwrite=True) as stream:
-            stream.write(json.dumps(self._job, indent=1).encode())
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Workers need no list of all the inputs."""
-        return {**self.__dict__, "_job": {}}
-
-    def _must_stage(self, overwrite: bool) -> bool:
-        names = [name for name in self.root.entries() if not TEMPORARY.fullmatch(name)]
-        has_parts = any(map(PART_NAME.fullmatch, names))
-        if JOB not in names and MANIFEST not in names:
-            if names and not overwrite:
-                raise exists_error(self.root.name, "already exists, and is not empty")
-            for name in filter(PART_NAME.fullmatch, names):
-                if self._footer(self.root / name) is None:
-                    cause = "has the name of a part, but pbfast did not write it"
-                    raise FileExistsError(errno.EEXIST, cause, (self.root / name).name)
-            return has_parts
-        if overwrite and MANIFEST in names:
-            return True
-        old = _read_job(self.root)
-        if old.get("job") == self.job_id or not (has_parts or MANIFEST in names):
-            return False
-        if not overwrite:
-            cause = f"{self.root.name} was written with {_what_changed(old, self._job)}"
-            raise ValueError(f"{cause}; --overwrite (overwrite=True) replaces it")
-        return True
-
-    @staticmethod
-    def _footer(location: Location) -> Part | None:
-        try:
-            with location.open() as source:
-                return Part.decode(pq.read_metadata(source).metadata[PART_KEY])
-        except (OSError, ValueError, KeyError, TypeError):
+    def _whole_parts(self) -> list[Part] | None:
+        """The parts, if this job is finished, even by a release that cut it elsewhere."""
+        manifest = read_manifest(self._root)
+        if not manifest or what_changed(manifest, self._job):
             return None
+        shelf = Shelf(manifest["job"], self._root, False, self._claim)
+        parts = [shelf.part(each["name"]) for each in manifest["parts"]]
+        return None if None in parts else [part for part in parts if part]
 
-    def location(self, name: str) -> Location:
-        # Without its ending, a staged part escapes even a recursive search for Parquet files.
-        return self._work / (f"_{name}.staged" if self._staged else name)
+    def _waiting_rooms(self) -> list[Location]:
+        rooms = [self._root / STAGING]
+        with suppress(OSError):  # the user may have no right to look there
+            if self._root.parent.path and _beside(self._root).kind == "folder":
+                rooms.append(_beside(self._root))
+        return rooms
 
-    def finished(self, split: int, schema: Any) -> list[Part]:
-        """The split's first parts, as far as they are whole and have the schema, if given."""
-        parts: list[Part] = []
-        while not (parts and parts[-1].last):
-            name = part_name(split, len(parts))
-            part = self._footer(self.location(name))
-            if part is None or (part.job, part.name) != (self.job_id, name):
-                break
-            if schema is not None and part.schema != schema:
-                break
-            parts.append(part)
-        return parts
+    def _adopt(self, room: Location) -> None:
+        """Take this job's parts from an earlier run or its tasks, and drop all else."""
+        shelf = self.shelf
+        for name in room.entries():
+            if found := STAGED_NAME.fullmatch(name):
+                part, place = read_part(room / name), shelf.location(found[1])
+                ours = part is not None and (part.job, part.name) == (shelf.job, found[1])
+                if ours and place.path == (room / name).path:
+                    continue
+                if ours and shelf.part(found[1]) is None:
+                    self._claim.require()
+                    with suppress(FileNotFoundError):
+                        move(room / name, place)
+                delete(room / name)
+            elif TEMPORARY.fullmatch(name) or name == JOB:
+                delete(room / name)
 
-    def _clear(self, folder: Location, keep: frozenset[str] = frozenset()) -> None:
-        """Delete what pbfast wrote, and nothing else."""
-        for name in folder.entries():
-            part = PART_NAME.fullmatch(name.removeprefix("_").removesuffix(".staged"))
-            if (part or TEMPORARY.fullmatch(name) or name == JOB) and name not in keep:
-                folder.filesystem.delete_file((folder / name).path)
+    def shelf_for_tasks(self) -> Shelf:
+        inbox = self.shelf.folder if self.shelf.staged else self._root / STAGING
+        make_folder(inbox)
+        return self.shelf._replace(inbox=inbox)
 
-    def _remove(self, folder: Location) -> None:
-        if folder.kind == FileType.Directory:
-            self._clear(folder)
-            if not folder.entries():
-                folder.filesystem.delete_dir(folder.path)
+    def accept(self, part: Part, inbox: Location | None) -> None:
+        if part.waiting_as and inbox is not None:
+            self._claim.require()
+            move(inbox / part.waiting_as, self.shelf.location(part.name))
 
     def abandon(self) -> None:
         """After a failure, leave nothing behind unless there are parts to resume from."""
         with suppress(OSError):
-            if not any(PART_NAME.search(name) for name in self._work.entries()):
-                if self._staged or self._created:
-                    self._remove(self._work)
-                else:
-                    self._clear(self._work)
+            self._claim.require()
+            for room in self._waiting_rooms():
+                self._adopt(room)
+                delete_if_empty(room)
+            if not any(map(PART_NAME.fullmatch, self._root.entries())):
+                _clear(self._root)
+
+    def _replace_old_parts(self, names: list[str]) -> None:
+        root, check = self._root, self._claim.require
+        sync_folder(self.shelf.folder)
+        write_job(root, self._job, check)
+        delete(root / MANIFEST)
+        sync_folder(root)
+        for name in names:
+            check()
+            move(self.shelf.location(name), root / name)
 
     def commit(self, parts: list[Part]) -> None:
         """Every step leaves a folder that reads as unfinished and that the same job can resume."""
-        root, names = self.root, [part.name for part in parts]
-        if self._staged:
-            self._write_job(root)
-            if (root / MANIFEST).kind == FileType.File:
-                root.filesystem.delete_file((root / MANIFEST).path)
-            for name in names:
-                root.filesystem.move(self.location(name).path, (root / name).path)
-        self._clear(root, keep=frozenset([JOB, *names]))
-        self._remove(root / STAGING)
-        with (root / names[0]).open() as source:
-            schema = pq.read_schema(source)
-        schema = schema.with_metadata({KEY: schema.metadata[KEY]})
-        listed = [{"name": part.name, "rows": part.rows} for part in parts]
-        with whole_file(root / MANIFEST, True) as sink, SignatureWriter(sink, schema) as out:
-            out.add_metadata(MANIFEST_KEY, json.dumps({**self._job, "parts": listed}))
-        self._clear(root, keep=frozenset(names))
+        root, names, check = self._root, [part.name for part in parts], self._claim.require
+        if self.whole_parts is None:
+            if self.shelf.staged:
+                self._replace_old_parts(names)
+            sync_folder(root)
+            published = self.shelf._replace(folder=root, staged=False)
+            with ThreadPoolExecutor(1 if root.local else 16) as pool:
+                for name, part in zip(names, pool.map(published.part, names), strict=True):
+                    if part is None:
+                        cause = "was changed by another program; run the command again"
+                        raise OSError(errno.EBUSY, cause, (root / name).name)
+            check()
+            _clear(root, keep={JOB, *names})
+            write_manifest(root, self._job, parts, check)
+        check()
+        for room in self._waiting_rooms():
+            _remove(room)
+        _clear(root, keep=set(names))
+        sync_folder(root)
+
+
+@contextmanager
+def held_folder(root: Location, description: dict[str, Any], overwrite: bool) -> Iterator[Folder]:
+    job_id = hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()[:32]
+    job = {**description, "job": job_id}
+    if (kind := root.kind) not in ("folder", "missing"):
+        raise NotADirectoryError(errno.ENOTDIR, "is a file, not a folder of parts", root.name)
+    make_folder(root)
+    try:
+        with locking(root):
+            _must_stage(root, job, overwrite)  # a job that is refused must not disturb another
+            with claiming(root) as claim:
+                folder = Folder(root, job, overwrite, claim)
+                try:
+                    yield folder
+                except BaseException:
+                    folder.abandon()
+                    raise
+    except BaseException:
+        if kind == "missing":
+            with suppress(OSError):
+                delete_if_empty(root)
+        raise

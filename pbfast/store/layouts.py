@@ -10,6 +10,7 @@ from pbfast.kernels import Array
 from pbfast.rows.arrow import bitmap, chunks_of, from_numpy, is_list, is_text, null_mask, to_numpy
 from pbfast.rows.csr import offsets_of
 from pbfast.store.bits import allocate_packed, code_type, codes_of
+from pbfast.store.carried import tamed
 from pbfast.store.record import Record
 
 LAYOUTS = {"packed": "signature", "codes": "codes"}  # and the column of each
@@ -115,4 +116,8 @@ def from_table(table: Any, record: Record) -> tuple[Array, Array, Any]:
     packed = (
         chunks[0] if len(chunks) == 1 else np.concatenate([allocate_packed(0, record), *chunks])
     )
-    return packed, np.concatenate(masks), table.drop_columns(name).replace_schema_metadata()
+    return (
+        packed,
+        np.concatenate(masks),
+        tamed(table.drop_columns(name).replace_schema_metadata(), False),
+    )

@@ -4,13 +4,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from pyarrow.fs import FileType
-
+from pbfast.files.datasets import visible_files, walk
 from pbfast.files.locations import Location, naming, not_found
 from pbfast.files.parquet import open_parquet
-from pbfast.store.folder import JOB, MANIFEST, PART_KEY, PART_NAME, Part, read_manifest
+from pbfast.store.checksum import checked_footer
 from pbfast.store.layouts import layout_of
-from pbfast.store.record import KEY, parse_versioned
+from pbfast.store.manifest import JOB, MANIFEST, read_manifest
+from pbfast.store.parts import PART_KEY, PART_NAME, Part
+from pbfast.store.record import KEY, as_damage, parse_versioned
 
 _UNFINISHED = (
     "is unfinished: it has no manifest; run the command that wrote it again to complete it"
@@ -26,76 +27,99 @@ class StoredFile(NamedTuple):
 
     @contextmanager
     def open(self) -> Iterator[Any]:
-        with _opened(self.location) as parquet:
+        with _opened(self.location) as (parquet, _):
+            footer = parquet.metadata
+            records = [(each.metadata or {}).get(KEY) for each in (footer, self.schema)]
+            if _group_rows(footer) != self.group_rows or records[0] not in (None, records[1]):
+                raise ValueError("was replaced while it was being read")
             yield parquet
 
 
 @contextmanager
-def _opened(location: Location) -> Iterator[Any]:
-    with naming(location.name), location.open() as source:
-        yield open_parquet(source)
+def _opened(location: Location) -> Iterator[tuple[Any, int]]:
+    with naming(location.name, "Parquet"), location.open() as source:
+        yield open_parquet(source, checked_footer(source)), source.size()
 
 
-def _inspect(location: Location) -> StoredFile:
-    with _opened(location) as parquet:
+def _group_rows(footer: Any) -> list[int]:
+    return [footer.row_group(group).num_rows for group in range(footer.num_row_groups)]
+
+
+def inspect(location: Location) -> StoredFile:
+    with _opened(location) as (parquet, size):
         footer, schema = parquet.metadata, parquet.schema_arrow
         stored = footer.metadata or {}
         if KEY in stored:
             parse_versioned(stored[KEY])  # a newer version may differ in the rest
             schema = schema.with_metadata({KEY: stored[KEY]})
-        rows = [footer.row_group(group).num_rows for group in range(footer.num_row_groups)]
-        part = Part.decode(stored[PART_KEY]) if PART_KEY in stored else None
-    return StoredFile(
-        location, location.filesystem.get_file_info(location.path).size, schema, rows, part
-    )
-
-
-def _listed_files(folder: Location, manifest: dict[str, Any], names: list[str]) -> list[StoredFile]:
-    try:
-        job, listed = manifest["job"], {part["name"]: part["rows"] for part in manifest["parts"]}
-    except (KeyError, TypeError) as error:
-        raise ValueError(f"{(folder / MANIFEST).name} is damaged ({error!r})") from None
-    for name in sorted(set(listed) - set(names)):
-        raise ValueError(f"{folder.name} is incomplete: its part {name} is missing")
-    for name in sorted(set(names) - set(listed)):
-        if PART_NAME.fullmatch(name) or _holds_signatures(folder / name):
-            raise ValueError(f"{folder.name} is mixed: {name} is not in its manifest")
-    files = [_inspect(folder / name) for name in listed]
-    for file, (name, rows) in zip(files, listed.items(), strict=True):
-        if not file.part or (file.part.job, file.part.name, sum(file.group_rows)) != (
-            job,
-            name,
-            rows,
-        ):
-            raise ValueError(f"{folder.name} is mixed: {name} is not the part that its job wrote")
-    return files
+        with as_damage():
+            part = Part.decode(stored) if PART_KEY in stored else None
+    return StoredFile(location, size, schema, _group_rows(footer), part)
 
 
 def _holds_signatures(location: Location) -> bool:
     try:
-        with _opened(location) as parquet:
-            return bool(layout_of(parquet.schema_arrow))
+        return bool(layout_of(inspect(location).schema))
     except ValueError:
         return False
 
 
-def _folder_files(folder: Location) -> list[StoredFile]:
-    names = [name for name in folder.visible_files() if name.lower().endswith(".parquet")]
-    manifest = read_manifest(folder)
-    if manifest is not None:
-        return _listed_files(folder, manifest, names)
-    if (folder / JOB).kind == FileType.File:
-        raise ValueError(f"{folder.name} {_UNFINISHED}")
-    files = [_inspect(folder / name) for name in names]
-    if any(file.part for file in files):
-        raise ValueError(f"{folder.name} {_UNFINISHED}")
-    if not files:
-        raise ValueError(f"{folder.name} holds no Parquet files")
-    return files
+class Entry(NamedTuple):
+    """A file that an output should have."""
+
+    location: Location
+    listed: tuple[str, int] | None = None  # its job and its rows, by the manifest
+    fault: str = ""  # if the listing shows one already
+
+    def inspect(self) -> StoredFile:
+        folder, name = self.location.parent.name, self.location.base_name
+        if self.fault:
+            raise ValueError(self.fault)
+        file = inspect(self.location)
+        found = file.part and file.part.name == name and (file.part.job, sum(file.group_rows))
+        if self.listed and found != self.listed:
+            raise ValueError(f"{folder} is mixed: {name} is not the part that its job wrote")
+        return file
+
+
+def _listed_entries(folder: Location, manifest: dict[str, Any], names: set[str]) -> list[Entry]:
+    try:
+        job, listed = manifest["job"], {part["name"]: part["rows"] for part in manifest["parts"]}
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"{(folder / MANIFEST).name} is damaged ({error!r})") from None
+    entries = []
+    for name, rows in listed.items():
+        missing = f"{folder.name} is incomplete: its part {name} is missing"
+        entries.append(Entry(folder / name, (job, rows), "" if name in names else missing))
+    for name in sorted(names - set(listed)):
+        if PART_NAME.fullmatch(name) or _holds_signatures(folder / name):
+            stray = f"{folder.name} is mixed: {name} is not in its manifest"
+            entries.append(Entry(folder / name, fault=stray))
+    return entries
+
+
+def entries_of(location: Location) -> list[Entry]:
+    """One file, or a folder's files in row order."""
+    if location.kind in ("missing", "dangling"):
+        raise not_found(location.name)
+    if location.kind != "folder":
+        return [Entry(location)]
+    names = [name for name in visible_files(walk(location)) if name.lower().endswith(".parquet")]
+    if (manifest := read_manifest(location)) is not None:
+        return _listed_entries(location, manifest, set(names))
+    parts = (name for name in names if PART_NAME.fullmatch(name.rpartition("/")[2]))
+    if (location / JOB).kind == "file" or any(inspect(location / name).part for name in parts):
+        raise ValueError(f"{location.name} {_UNFINISHED}")
+    if not names:
+        raise ValueError(f"{location.name} holds no Parquet files")
+    return [Entry(location / name) for name in names]
 
 
 def stored_files(location: Location) -> list[StoredFile]:
-    """The checked footers of one file, or of a folder's parts in row order."""
-    if location.kind == FileType.NotFound:
-        raise not_found(location.name)
-    return _folder_files(location) if location.kind == FileType.Directory else [_inspect(location)]
+    return [entry.inspect() for entry in entries_of(location)]
+
+
+def require_rows(found: int, expected: int) -> None:
+    """A page's header has no checksum, and says how many values follow."""
+    if found != expected:
+        raise ValueError(f"is damaged: it gives {found:,} rows where its footer lists {expected:,}")

@@ -1,5 +1,6 @@
 """Tables of signatures, written as Parquet."""
 
+import os
 from contextlib import suppress
 from typing import Any
 
@@ -7,7 +8,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pbfast.files.locations import PathLike, locate
-from pbfast.files.writing import whole_file
+from pbfast.files.writing import only_writer, writing
+from pbfast.store import checksum
+from pbfast.store.carried import tamed
 
 ROW_GROUP_BYTES = 8 << 20
 
@@ -15,12 +18,16 @@ ROW_GROUP_BYTES = 8 << 20
 class SignatureWriter:
     """Tables of one schema as Parquet, in row groups that are sized in bytes."""
 
-    def __init__(self, stream: Any, schema: Any) -> None:
+    def __init__(self, path: str, name: str, schema: Any) -> None:
+        """`path` is local; `name` is what the user calls the output."""
+        self._path, self._name = path, name
+        with writing(name):
+            self._stream = pa.OSFile(os.fsencode(path), "wb")
         first, *carried = schema.names
         # Hashes are random: dictionaries, compression and statistics would only cost time.
         # Codes do get a dictionary, because that is how Parquet stores integers in few bits.
         self._writer = pq.ParquetWriter(
-            stream,
+            self._stream,
             schema,
             compression=dict.fromkeys(carried, "snappy") or "none",
             use_dictionary=[*carried, f"{first}.list.element"],
@@ -44,7 +51,8 @@ class SignatureWriter:
             table = pa.concat_tables(self._waiting)
             groups = max(1, self._waiting_bytes // ROW_GROUP_BYTES)
             if len(table):
-                self._writer.write_table(table, row_group_size=-(-len(table) // groups))
+                with writing(self._name):
+                    self._writer.write_table(table, row_group_size=-(-len(table) // groups))
         self._waiting, self._waiting_bytes = [], 0
 
     def add_metadata(self, key: bytes, value: str) -> None:
@@ -57,16 +65,22 @@ class SignatureWriter:
         try:
             if error_type is None:
                 self._flush()
-                self._writer.close()
+                self.add_metadata(checksum.KEY, checksum.BLANK)
+                with writing(self._name):
+                    self._writer.close()
+                    self._stream.close()
+                    checksum.seal(self._path)
         finally:
-            with suppress(OSError, pa.ArrowException):
-                self._writer.close()
+            for each in self._writer, self._stream:
+                with suppress(OSError, pa.ArrowException):
+                    each.close()
             self._writer.is_open = False  # or its destructor would try again, and print
 
 
 def write_table(table: Any, path: PathLike, overwrite: bool) -> None:
+    table, target = tamed(table, True), locate(path)
     with (
-        whole_file(locate(path), overwrite) as stream,
-        SignatureWriter(stream, table.schema) as out,
+        only_writer(target, overwrite) as draft,
+        SignatureWriter(draft, target.name, table.schema) as out,
     ):
         out.write(table)

@@ -14,6 +14,8 @@ from pbfast.hasher import Hasher
 from pbfast.loading import Store, cut_into
 from pbfast.signatures import Signatures
 from pbfast.store.layouts import LAYOUTS
+from pbfast.store.reading import require_rows
+from pbfast.torch.epochs import Epochs
 
 
 class PbDataset(IterableDataset[dict[str, Any]]):
@@ -80,12 +82,14 @@ class PbDataset(IterableDataset[dict[str, Any]]):
         if rank is not None:
             ranks = whole_number("world_size", world_size, 1)
             self._given_place = whole_number("rank", rank, 0, ranks - 1), ranks
-        # Shared, so that persistent workers see a new epoch.
-        self._epoch = torch.zeros((), dtype=torch.int64, device="cpu").share_memory_()  # type: ignore[no-untyped-call]
+        self._epochs = Epochs()
 
     def set_epoch(self, epoch: int) -> None:
-        """Call before each epoch, on every rank, for a new order."""
-        self._epoch.fill_(whole_number("epoch", epoch, 0))
+        """Call before each epoch, on every rank, for a new order. A running pass keeps its own."""
+        self._epochs.set(whole_number("epoch", epoch, 0), self._rank())
+
+    def _rank(self) -> int:
+        return (self._place() or (0, 1))[0]
 
     def _place(self) -> tuple[int, int] | None:
         distributed = torch.distributed
@@ -101,6 +105,16 @@ class PbDataset(IterableDataset[dict[str, Any]]):
         """A spawned worker has no process group, so it is told its rank."""
         return {**self.__dict__, "_given_place": self._place()}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if "_epoch" in state:  # as the first release pickled it
+            self._epochs = Epochs(int(self.__dict__.pop("_epoch")))
+
+    def __copy__(self) -> "PbDataset":
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__, _epochs=Epochs(self._epochs.current))
+        return twin
+
     def _batch_bounds(self) -> list[int]:
         """Where this rank's batches start and stop in the epoch's order of all rows."""
         (rank, ranks), rows = self._place() or (0, 1), self._store.rows
@@ -115,28 +129,33 @@ class PbDataset(IterableDataset[dict[str, Any]]):
     def _order(self, count: int, *key: int) -> Any:
         if not self._shuffle:
             return np.arange(count)
-        return np.random.default_rng([self._seed, int(self._epoch), *key]).permutation(count)
+        return np.random.default_rng([self._seed, *key]).permutation(count)
 
-    def _groups(self, start: int, stop: int) -> Iterator[Signatures]:
+    def _groups(self, epoch: int, start: int, stop: int) -> Iterator[Signatures]:
         """Rows `start` to `stop` of the epoch's order, which every worker works out alike."""
         store = self._store
         groups = [(file, *group) for file in store.files for group in enumerate(file.group_rows)]
         names = [LAYOUTS[store.layout], *self._columns]
         position = 0
-        for number in self._order(len(groups), 0):
+        for number in self._order(len(groups), epoch, 0):
             file, group, count = groups[number]
             low, high = max(start - position, 0), min(stop - position, count)
             position += count
             if low < high:
                 with file.open() as parquet:
                     table = parquet.read_row_group(group, names, use_threads=False)
+                    require_rows(len(table), count)
                     sig = store.convert(table, sum(file.group_rows[:group]))
-                yield sig if high - low == count else sig[self._order(count, 1, number)[low:high]]
+                yield (
+                    sig
+                    if high - low == count
+                    else sig[self._order(count, epoch, 1, number)[low:high]]
+                )
 
-    def _shuffled(self, start: int, stop: int) -> Iterator[Signatures]:
-        buffers = cut_into(self._groups(start, stop), repeat(max(self._buffer_rows, 1)))
+    def _shuffled(self, epoch: int, start: int, stop: int) -> Iterator[Signatures]:
+        buffers = cut_into(self._groups(epoch, start, stop), repeat(max(self._buffer_rows, 1)))
         for number, buffer in enumerate(buffers):
-            yield buffer[self._order(len(buffer), 2, start, number)]
+            yield buffer[self._order(len(buffer), epoch, 2, start, number)]
 
     def _batch(self, sig: Signatures) -> dict[str, Any]:
         codes = sig.codes(threads=1)
@@ -151,10 +170,11 @@ class PbDataset(IterableDataset[dict[str, Any]]):
         return batch
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
-        bounds, info = self._batch_bounds(), get_worker_info()
+        info = get_worker_info()
+        epoch, bounds = self._epochs.begin(self._rank(), info), self._batch_bounds()
         worker, workers = (info.id, info.num_workers) if info else (0, 1)
         steps = len(bounds) - 1
         bounds = bounds[steps * worker // workers : steps * (worker + 1) // workers + 1]
         read = self._shuffled if self._shuffle else self._groups
         sizes = (stop - start for start, stop in pairwise(bounds))
-        return map(self._batch, cut_into(read(bounds[0], bounds[-1]), sizes))
+        return map(self._batch, cut_into(read(epoch, bounds[0], bounds[-1]), sizes))

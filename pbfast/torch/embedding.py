@@ -75,6 +75,15 @@ class PbEmbedding(nn.Module):
         """The last dimension of the output."""
         return self.dim * (len(self.hasher.widths) if self.pooling == "concat" else 1)
 
+    @property
+    def hasher_record(self) -> Tensor:
+        """The hasher as it is saved: a tensor, so that formats that hold nothing else can store it.
+
+        ``torch.distributed.checkpoint`` looks up each key of a state dict as an attribute.
+        """
+        record = self.hasher._record.encode()[KEY]
+        return torch.frombuffer(bytearray(record), dtype=torch.uint8).clone()
+
     def reset_parameters(self) -> None:
         """Small values. In a product all factors but the first start near 1, or it would vanish."""
         nn.init.normal_(self.weight, std=_INITIAL_SPREAD)
@@ -128,9 +137,7 @@ class PbEmbedding(nn.Module):
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        # A tensor, so that formats which hold nothing else can store it.
-        record = self.hasher._record.encode()[KEY]
-        destination[prefix + _RECORD] = torch.tensor(list(record), dtype=torch.uint8, device="cpu")
+        destination[prefix + _RECORD] = self.hasher_record
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
         record = state_dict.pop(prefix + _RECORD, None)

@@ -148,7 +148,7 @@ def test_a_kill_while_an_output_is_being_replaced(tmp_path, monkeypatch):
     source, out = written(tmp_path, "a.svm", TEXT), tmp_path / "out"
     hash_files(source, out, Hasher(), part_bytes=4096)
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(folder_module.Folder, "_remove", lambda *_: 1 / 0)
+        patch.setattr(folder_module, "write_manifest", lambda *_: 1 / 0)
         hash_files(source, out, HASHER, overwrite=True, **SMALL)
     with pytest.raises(ValueError, match="unfinished"):
         read_parquet(out)

@@ -126,7 +126,7 @@ def test_an_integer_id_that_does_not_fit(tmp_path):
     path, hasher = written(tmp_path, "a.csv", "user\n1.0\n70000\n"), Hasher("ids", k=1)
     with pytest.raises(ValueError, match=r"line 3: .*needs bits=17; --ids-as-text"):
         hashed(path, hasher)
-    assert_same(hashed(path, hasher, ids_as_text=True), hasher.hash([["1.0"], ["70000"]]))
+    assert_same(hashed(path, hasher, ids_as_text=True), hasher.hash([[1], ["70000"]]))
     wider = Hasher("ids", k=1, bits=17)
     assert_same(hashed(path, wider), wider.hash([[1], [70_000]]))
 

@@ -47,9 +47,8 @@ def test_every_saved_form(tmp_path, form, part_bytes):
 
 
 def parse(content):
-    return libsvm._load(
-        text.Block(None, None, content.encode() + text.PADDING, 0, 0), False, pa.schema([])
-    )
+    batch = libsvm.parse(text.Block(None, content.encode() + text.PADDING, 0), False, False, False)
+    return batch._replace(features=batch.features(), carried=batch.carried(set()))
 
 
 decimals = st.from_regex(

@@ -1,3 +1,4 @@
+import copy
 import io
 import pickle
 import sys
@@ -7,6 +8,8 @@ import pyarrow as pa
 import pytest
 import torch
 from sklearn.datasets import load_digits
+from torch.distributed import checkpoint
+from torch.distributed.checkpoint.state_dict import get_model_state_dict, set_model_state_dict
 from torch.utils.data import DataLoader
 
 import pbfast
@@ -175,3 +178,45 @@ if __name__ == "__main__":
     run_python(script, GLOO_SOCKET_IFNAME="lo")
     keys = torch.cat([torch.load(tmp_path / f"{rank}.pt") for rank in range(2)])
     assert sorted(keys.tolist()) == list(range(ROWS))
+
+
+@pytest.mark.parametrize("persistent", [False, True])
+def test_a_pass_keeps_the_epoch_that_it_began_with(stored, persistent):
+    dataset, twin = (PbDataset(stored, 20, buffer_bytes=500) for _ in range(2))
+    loader = DataLoader(dataset, None, num_workers=2, persistent_workers=persistent)
+    for epoch in range(3):
+        batches = iter(loader)
+        dataset.set_epoch(epoch + 1)
+        keys = keys_of(batches)
+        assert sorted(keys) == list(range(ROWS))
+        if not (persistent and epoch):  # running workers start a pass in their own time
+            twin.set_epoch(epoch)
+            assert keys == keys_of(DataLoader(twin, None, num_workers=2))
+    batches = iter(dataset)
+    first = next(batches)
+    dataset.set_epoch(9)
+    assert sorted(keys_of([first, *batches])) == list(range(ROWS))
+
+
+@pytest.mark.parametrize(
+    "twin", [copy.copy, copy.deepcopy, lambda d: pickle.loads(pickle.dumps(d))]
+)
+def test_a_copy_has_epochs_of_its_own(stored, twin):
+    original = PbDataset(stored, 64)
+    dataset = twin(original)
+    loader = DataLoader(dataset, batch_size=None, num_workers=1, persistent_workers=True)
+    first = keys_of(loader)
+    dataset.set_epoch(1)
+    assert keys_of(loader) == keys_of(dataset) != first == keys_of(original)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_a_distributed_checkpoint(tmp_path):
+    saved, same, other = (torch.nn.Sequential(PbEmbedding(Hasher(k=2, seed=s))) for s in (1, 1, 2))
+    checkpoint.save(get_model_state_dict(saved), checkpoint_id=tmp_path)
+    state = get_model_state_dict(same)
+    checkpoint.load(state, checkpoint_id=tmp_path)
+    set_model_state_dict(same, state)
+    assert torch.equal(same[0].weight, saved[0].weight)
+    with pytest.raises(ValueError, match="seed"):
+        set_model_state_dict(other, state)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import IndexDataCacheFile
 from numba.extending import intrinsic, register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -18,6 +19,27 @@ _SOURCES = sorted(Path(__file__).parent.parent.rglob("*.py"))
 _SOURCE_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
 
 
+class _IndexPerSignature:
+    """Stands in for a function's cache index.
+
+    Numba numbers the entries of one index without a lock, so two first runs can each write number 1
+    and leave one signature with the other's code. With one entry in each index, they cannot.
+    """
+
+    def __init__(self, cache: Any) -> None:
+        self._folder, self._base = cache.cache_path, cache._impl.filename_base
+
+    def _index(self, key: Any) -> Any:
+        digest = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
+        return IndexDataCacheFile(self._folder, f"{self._base}.{digest}", _SOURCE_DIGEST)
+
+    def load(self, key: Any) -> Any:
+        return self._index(key).load(key)
+
+    def save(self, key: Any, data: Any) -> None:
+        self._index(key).save(key, data)
+
+
 def kernel(function: Function) -> Function:
     """Compile an entry point that releases the GIL, cached on disk where that is possible."""
     # Numba names the cache file after the function but watches only the function's own source
@@ -27,6 +49,8 @@ def kernel(function: Function) -> Function:
         compiled = numba.njit(nogil=True, cache=bool(_SOURCES), **_OPTIONS)(function)
     except RuntimeError:  # no folder is writable
         compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    if hasattr(cache := getattr(compiled, "_cache", None), "_cache_file"):
+        cast(Any, cache)._cache_file = _IndexPerSignature(cache)
     return cast(Function, compiled)
 
 

@@ -8,7 +8,7 @@ from pbfast.kernels import Array
 from pbfast.kernels.base.jit import inline, kernel
 from pbfast.kernels.base.vectors import first_one, load_word
 
-OK, BAD_LABEL, BAD_QID, BAD_PAIR, BAD_VALUE, HUGE_ID = range(6)
+OK, BAD_LABEL, BAD_QID, BAD_PAIR, BAD_VALUE, HUGE_ID, BAD_WEIGHT = range(7)
 
 _POWERS = np.array([float(10**n) for n in range(23)])  # all exact
 _INTEGER_POWERS = np.array([10**n for n in range(9)], np.uint64)
@@ -115,24 +115,41 @@ def _defer(data: Array, start: int, stop: int, deferred: Any) -> None:
     offsets[0], offsets[count + 1] = count + 1, size + stop - start
 
 
+@inline
+def _qid(data: Array, at: int) -> tuple[Any, int, int]:
+    """Its size, its sign and its end. The sign is 0 if it is no integer of 64 bits."""
+    negative = _byte(data, at) == _MINUS
+    start = at + (negative | (_byte(data, at) == _PLUS))
+    size, end = _digits(data, start, np.uint64(0))
+    too_large = (end - start > 19 and _overflows(data, start, end)) or (
+        negative and size > np.uint64(1 << 63)
+    )
+    if end == start or too_large or not _ends_token(_byte(data, end)):
+        return size, 0, end
+    return size, -1 if negative else 1, end
+
+
 @kernel
-def parse(
-    data: Array, rows: Any, entries: Any, labels: Array, hard_values: Any, hard_labels: Any
-) -> tuple[int, int, int]:
-    """Returns the fault, where its token starts, and the number of rows."""
-    starts, indptr, label_offsets, qids = rows
-    ids, values = entries
+def parse(data: Array, rows: Any, numbers: Any, deferred: Any) -> tuple[int, int, int]:
+    """Returns the fault, where its token starts, and the number of rows.
+
+    Lines may start with label:weight if there is room for `weights`.
+    """
+    starts, indptr, label_offsets, qids, qid_signs = rows
+    ids, values, labels, weights = numbers
+    hard_values, hard_labels, hard_weights = deferred
+    weighted = len(weights) > 0
     at, row, entry, label = 0, 0, np.uint64(0), 0
     while at < len(data) - 8:
         if load_word(data, at) & np.uint64(0xFFFFFF) == _BYTE_ORDER_MARK:  # files joined by cat
             at += 3
         at = _skip_blanks(data, at)
         if not _ends_line(_byte(data, at)):
-            starts[row], qids[row] = at, -1
+            starts[row], qid_signs[row] = at, 0
             end = at
             while not _ends_token(_byte(data, end)) and _byte(data, end) != _COLON:
                 end += 1
-            while at < end and _byte(data, end) != _COLON:
+            while at < end and (weighted or _byte(data, end) != _COLON):
                 labels[label], stop = _number(data, at)
                 if stop != end and (stop < 0 or _byte(data, stop) != _COMMA or stop + 1 == end):
                     return BAD_LABEL, starts[row], row
@@ -140,11 +157,20 @@ def parse(
                     _defer(data, at, stop, hard_labels)
                 label += 1
                 at = min(stop + 1, end)
+            if weighted:
+                weights[row] = 1.0
+                if _byte(data, at) == _COLON:
+                    weights[row], end = _number(data, at + 1)
+                    if at == starts[row] or end < 0 or not _ends_token(_byte(data, end)):
+                        return BAD_WEIGHT, starts[row], row
+                    if np.isnan(weights[row]):
+                        _defer(data, at + 1, end, hard_weights)
+                    at = end
 
             at = _skip_blanks(data, at)
             if load_word(data, at) & np.uint64(0xFFFFFFFF) == _QID:
-                qids[row], end = _digits(data, at + 4, np.uint64(0))
-                if not 0 < end - at - 4 <= 18 or not _ends_token(_byte(data, end)):
+                qids[row], qid_signs[row], end = _qid(data, at + 4)
+                if not qid_signs[row]:
                     return BAD_QID, at, row
                 at = _skip_blanks(data, end)
 

@@ -9,7 +9,7 @@ from pbfast.kernels.base.jit import inline, kernel
 
 OK, OPEN_QUOTE, STRAY_QUOTE, ROWS_IN_QUOTES, NOT_AN_OBJECT, TOO_DEEP = range(6)
 
-_LINE_FEED, _RETURN, _SPACE, _TAB, _QUOTE, _BACKSLASH, _OPEN, _CLOSE = b'\n\r \t"\\{}'
+_LINE_FEED, _RETURN, _SPACE, _TAB, _QUOTE, _BACKSLASH, _OPEN, _CLOSE, _COMMA = b'\n\r \t"\\{},'
 
 
 @inline
@@ -95,3 +95,34 @@ def scan_json(data: Array, deepest: int, starts: Array) -> tuple[int, int, int]:
         starts[count] = start
         count += 1
     return OK, 0, count
+
+
+@kernel
+def array_to_lines(data: Array, state: Array) -> int:
+    """Rewrite part of a JSON array in place, so that each element stands on a line.
+
+    `state` carries the depth, which is -1 after the array, and whether a string or an escape is
+    open. Returns where text follows the array, or -1.
+    """
+    depth, in_string, escaped = state[0], state[1] != 0, state[2] != 0
+    for at in range(len(data)):
+        byte = data[at]
+        if in_string:
+            in_string = escaped or byte != _QUOTE
+            escaped = byte == _BACKSLASH and not escaped
+        elif byte <= _SPACE:
+            data[at] = _SPACE if _is_break(byte) else byte
+        elif depth < 0:
+            return at
+        elif byte == _QUOTE:
+            in_string = True
+        elif byte | 32 == _OPEN:
+            data[at] = byte if depth else _SPACE
+            depth += 1
+        elif byte | 32 == _CLOSE:
+            data[at] = byte if depth > 1 else _LINE_FEED
+            depth -= 1 if depth > 1 else 2
+        elif byte == _COMMA and depth == 1:
+            data[at] = _LINE_FEED
+    state[0], state[1], state[2] = depth, in_string, escaped
+    return -1

@@ -95,17 +95,17 @@ def _normalise(text: Array, fold: Array, by_word: bool, clean: Array, starts: Ar
 
 @kernel
 def _ngram_ids(
-    offsets: Array, data: Array, options: Any, scratch: Any, indptr: Array, ids: Array
+    offsets: Array, data: Array, options: Any, clean: Array, indptr: Array, ids: Array
 ) -> None:
     fold, by_word, n = options
-    clean, starts = scratch
     total = 0
     for row in range(len(offsets) - 1):
+        starts = ids[total:]  # each is read before an id takes its place
         units = _normalise(data[offsets[row] : offsets[row + 1]], fold, by_word, clean, starts)
         span = min(n, units)  # a text shorter than n is one token
-        grams, ends = ids[total:], starts[span:]
+        ends = starts[span:]
         for i in range(units - span + 1 if units else 0):
-            grams[i] = _token_id(clean, starts[i], ends[i] - by_word)
+            starts[i] = _token_id(clean, starts[i], ends[i] - by_word)
             total += 1
         indptr[row + 1] = total
 
@@ -125,7 +125,7 @@ def ngram_ids(
     """The row offsets and the ids of each text's n-grams, repeats included."""
     longest = int(np.diff(offsets).max())
     indptr = np.zeros(len(offsets), np.int64)
-    ids = np.empty(int(offsets[-1] - offsets[0]), np.uint64)
-    scratch = np.zeros(longest + 8, np.uint8), np.empty(longest + 1, np.int64)
-    _ngram_ids(offsets, data, (_fold_table(lowercase), by_word, n), scratch, indptr, ids)
-    return indptr, ids[: indptr[-1]]
+    ids = np.empty(int(offsets[-1] - offsets[0]) + 1, np.int64)
+    clean = np.zeros(longest + 8, np.uint8)
+    _ngram_ids(offsets, data, (_fold_table(lowercase), by_word, n), clean, indptr, ids)
+    return indptr, ids[: indptr[-1]].view(np.uint64)

@@ -65,34 +65,44 @@ def numbers(cells: Any, delimiter: str, decimal: str | None) -> Any:
     return plain.cast(pa.float64())
 
 
-def carried_column(cells: Any, so_far: Any, delimiter: str, decimal: str | None) -> Any:
+def carried_column(cells: Any, as_text: bool, delimiter: str, decimal: str | None) -> Any:
     """The narrowest of null, int64, float64 and string that loses nothing, as 007 would."""
     plain = trimmed(cells)
     if plain.null_count == len(plain):
         return pa.nulls(len(plain))
     lossy = pc.any(_matches(plain, r"^[-+]?0\d")).as_py()
-    if so_far != pa.string() and not lossy:
+    if not as_text and not lossy:
         try:
-            if so_far != pa.float64() and pc.all(_matches(plain, r"^[-+]?\d+$")).as_py():
+            if pc.all(_matches(plain, r"^[-+]?\d+$")).as_py():
                 return pc.utf8_ltrim(plain, "+").cast(pa.int64())
-            if not pc.any(_matches(plain, r"^[-+]?\d{16,}$")).as_py():
+            if not pc.any(_matches(plain, r"^[-+]?\d{16,}([.,]0*)?$")).as_py():
                 return numbers(plain, delimiter, decimal)
         except ValueError:
             pass
     return pc.if_else(plain.is_null(), None, cells)
 
 
-def integer_ids(cells: Any, name: str, bits: int) -> Any:
-    """A column that began with integers, so that one out of range is an error and not a token."""
+def without_zero_fractions(cells: Any) -> Any:
+    """pandas writes integers with gaps as 17.0."""
+    if _first(pc.ends_with(cells, ".0")) < 0:
+        return cells
+    return pc.replace_substring_regex(cells, r"^(-?\d+)\.0$", r"\1")
+
+
+def check_integer_ids(cells: Any, names: list[str], bits: int) -> None:
+    """For columns that began with integers, so that one out of range is an error, not a token.
+
+    `cells` holds them one after another.
+    """
+
+    def name_at(at: int) -> str:
+        return names[at * len(names) // len(cells)]
+
     if (at := _first(_matches(cells, GROUPED))) >= 0:
-        cause = f"column {name!r}: {cells[at].as_py()[:40]!r} seems to have a thousands separator"
-        raise RowError(at, f"{cause}; remove it, or give --ids-as-text")
-    cells = pc.replace_substring_regex(cells, r"^(-?\d+)\.0$", r"\1")  # as pandas writes gaps
-    integers = pc.if_else(_matches(cells, _INTEGER), cells, None)
-    values = integers.cast(pa.float64())
+        cause = f"{cells[at].as_py()[:40]!r} seems to have a thousands separator"
+        raise RowError(at, f"column {name_at(at)!r}: {cause}; remove it, or give --ids-as-text")
+    values = pc.if_else(_matches(cells, _INTEGER), cells, None).cast(pa.float64())
     low, high = pc.min_max(values).as_py().values()
     if low is not None and (low < 0 or high >= 1 << bits):
         at = _first(pc.equal(values, low if low < 0 else high))
-        cause = out_of_range(repr(name), int(cells[at].as_py()[:100]), bits)
-        raise RowError(at, f"{cause}; --ids-as-text hashes such ids instead")
-    return cells
+        raise RowError(at, out_of_range(repr(name_at(at)), int(cells[at].as_py()[:100]), bits))

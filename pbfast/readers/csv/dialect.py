@@ -1,20 +1,20 @@
 """How a CSV or TSV file is laid out, judged from its first lines."""
 
 import re
-import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from pbfast.files.inputs import InputFile
-from pbfast.files.text import PADDING, Block, after_last_break, blocks
+from pbfast.errors import PlacedError, listing
+from pbfast.files.inputs import InputFile, ending
+from pbfast.files.text import PADDING, Block, after_last_break
 from pbfast.kernels import Array
 from pbfast.kernels.parsing import records
-from pbfast.readers.columns import folded, listing
-from pbfast.readers.formats import ending
+from pbfast.notes import Notes, say
+from pbfast.readers.names import folded
 from pbfast.readers.protocol import Request
 
 _HEAD_BYTES = 1 << 20
@@ -22,6 +22,7 @@ _SAMPLE_CELLS = 50_000
 _MOST_TITLE_LINES = 20
 _DELIMITERS = "\t;,|"  # on a tie the comma loses to those that go with decimal commas
 _NUMBER = re.compile(r"\s*[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?\s*")
+_LINE_END = re.compile(rb"[\r\n]")
 _QUOTE_ADVICE = "if quotation marks are plain text in this file, give --no-quotes"
 _FAULTS = {
     records.OPEN_QUOTE: f"a quotation mark is never closed; {_QUOTE_ADVICE}",
@@ -52,6 +53,8 @@ class Syntax(NamedTuple):
 
     def records(self, block: Block, start: int) -> Array:
         fault, at, found = self.scan(block.data, start)
+        if fault == records.ROWS_IN_QUOTES:  # a doubt about the whole file, not one bad record
+            raise PlacedError(str(block.error(at, _FAULTS[fault])))
         if fault:
             raise block.error(at, _FAULTS[fault])
         return found
@@ -63,13 +66,31 @@ class Syntax(NamedTuple):
                 return 0
             if not self.quotes or block.data.find(b'"', start, whole) < 0:
                 return whole
-            fault, at, _ = self.scan(block.data[:whole] + PADDING, start)
-            return at if fault == records.OPEN_QUOTE else whole
+            scans = self._scans(block.data[:whole] + PADDING, start)
+            return next((at for fault, at, _ in scans if fault == records.OPEN_QUOTE), whole)
 
         return cut
 
+    def _scans(self, data: bytes, start: int) -> Iterator[tuple[int, int, Array]]:
+        """After a fault, scanning starts again on the next line."""
+        while start < len(data):
+            fault, at, found = self.scan(data, start)
+            yield fault, at, found
+            end = _LINE_END.search(data, at)
+            start = end.end() if fault and end else len(data)
+
+    def bounds(self, body: int, block: Block) -> Array:
+        """Where records start, and the last one ends. A faulty one is taken to be one line."""
+        first = min(max(0, body - block.offset), block.size)
+        scans = self._scans(block.data, first)
+        starts = np.concatenate([[first], *([*found[:, START], at] for _, at, found in scans)])
+        return np.unique(np.append(starts.clip(max=block.size), block.size).astype(np.int64))
+
     def cells(self, data: bytes, record: Array) -> list[str]:
-        text, delimiter = data[record[START] : record[STOP] - 1].decode(), self.delimiter
+        text, delimiter = (
+            data[record[START] : record[STOP] - 1].decode(errors="replace"),
+            self.delimiter,
+        )
         if not self.quotes or '"' not in text:
             return [cell.strip() for cell in text.split(delimiter)]
         mark = re.escape(delimiter)
@@ -143,27 +164,26 @@ def _has_header(head: Block, at: int, rows: list[list[str]], by_position: bool) 
         raise head.error(at, "this may be a header or a row; give --header or --no-header")
     if not above_numbers and "text" not in map(folded, first):
         advice = "give --header or --no-header to be sure"
-        warnings.warn(
-            f"{head.file.name}: took {listing(first)} for a header; {advice}", stacklevel=1
-        )
+        say(f"{head.text.file.name}: took {listing(first)} for a header; {advice}")
     return True
 
 
 def sniff(file: InputFile, request: Request) -> Dialect | None:
     """None for a file without records."""
-    heads = blocks(file, None, request.options["encoding"], _HEAD_BYTES)
+    heads = request.text(file).blocks(None, _HEAD_BYTES)
     head = next(heads, None)
     if head is None:
         return None
     if len(head.data) < _HEAD_BYTES // 2 and (rest := next(heads, None)):
         head = head._replace(data=head.data[: -len(PADDING)] + rest.data)
-    head.require_utf8()
-    skipped = rb"(?:[^\r\n]*+(?:\r\n?|\n)){0,%d}" % request.options["skip_lines"]
-    preamble = re.match(skipped + rb'(?:"?sep=([ -~\t])"?[\r\n])?', head.data)  # Excel's hint
+    if request.options["on_error"] == "stop":
+        with Notes().gathering():  # what it mends is noted when it is read
+            head.as_utf8()
+    preamble = re.match(rb'(?:"?sep=([ -~\t])"?[\r\n])?', head.data)  # Excel's hint
     assert preamble
     given = request.options["delimiter"] or (preamble[1] or b"").decode()
     default = "\t" if ending(file.location.path) in ("tsv", "tab") else ","
-    wanted = (*request.feature_names, *request.keep)
+    wanted = [name for name in request.wanted if name not in dict(file.partitions)]
     # A number proves nothing: it may be a position, and a row may hold it.
     names = {folded(name) for name in wanted if not is_number(name)}
     names = set() if request.options["header"] is False else names
@@ -172,6 +192,8 @@ def sniff(file: InputFile, request: Request) -> Dialect | None:
         delimiter: _syntax(head, preamble.end(), delimiter, request.options["quotes"])
         for delimiter in given or _DELIMITERS
     }
+    if not any(_named_header(head, names, *each) is not None for each in candidates.values()):
+        names &= set(map(folded, request.feature_names))  # this file may lack a kept column
     fit = partial(_fit, head, names)
     syntax, found = max(candidates.values(), key=fit)
     header = _named_header(head, names, syntax, found)
@@ -194,7 +216,7 @@ def sniff(file: InputFile, request: Request) -> Dialect | None:
         by_position = any(map(is_number, wanted))
         has_header = _has_header(head, found[header, START], rows[header:], by_position)
     if header:
-        warnings.warn(f"{file.name}: skipped {header} line(s) above the header", stacklevel=1)
+        say(f"{file.name}: skipped {header} line(s) above the header")
 
     first = rows[header]
     body = found[header, STOP if has_header else START]
@@ -204,4 +226,4 @@ def sniff(file: InputFile, request: Request) -> Dialect | None:
     sample = list(zip(*regular, strict=True)) or [()] * len(first)
     line = head.data[found[header, START] : found[header, STOP]]
     spaced = line.count(f"{syntax.delimiter} ".encode()) == len(first) - 1 > 0 and b'"' not in line
-    return Dialect(syntax, int(body), labels, unnamed, spaced, sample)
+    return Dialect(syntax, head.offset + int(body), labels, unnamed, spaced, sample)

@@ -1,65 +1,98 @@
-"""CSV and TSV: a table of numbers, a column of text, or columns of ids."""
+"""CSV and TSV: a table of numbers, columns of text, or columns of ids."""
 
 import re
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
-from pbfast.errors import RowError
+from pbfast.errors import BadRecord, PlacedError, RowError
 from pbfast.files.inputs import InputFile
-from pbfast.files.text import Block, blocks
+from pbfast.files.text import Block
 from pbfast.kernels import Array
-from pbfast.readers.columns import positions, settle_columns, strangers
+from pbfast.notes import Notes, say
+from pbfast.readers.columns import strangers
 from pbfast.readers.csv import cells
 from pbfast.readers.csv.dialect import CELLS, FILLED, START, STOP, Dialect, is_number, sniff
-from pbfast.readers.matrices import spans  # only a pass from the start knows what is in quotes
-from pbfast.readers.protocol import Batch, Piece, Request, Span
+from pbfast.readers.names import Names
+from pbfast.readers.protocol import (
+    BYTES_PER_COLUMN,
+    NO_ROWS,
+    WIDE,
+    Batch,
+    Kind,
+    Piece,
+    Request,
+    Span,
+    Survey,
+    text_piece,
+    whole_file,
+)
+from pbfast.readers.tables import note_absent
 from pbfast.rows.arrow import null_mask, to_numpy
+from pbfast.rows.frames import Frame, is_index
+from pbfast.rows.matrices import NamedMatrix
 
-__all__ = ["pieces", "settle", "spans"]
+spans = whole_file  # only a pass from the start knows what is in quotes
 
-_BYTES_PER_COLUMN = 2048  # Arrow pays for each column of each block, so wide tables get large ones
+_SAMPLE_ROWS = 1000
 _INTEGER = re.compile(rf"(0|-?[1-9]\d*)(\.0)?|{cells.GROUPED}")
+_HINT = "; with --no-header they are named 1, 2, ..."
 
 
-def _positions(wanted: tuple[str, ...], dialect: Dialect) -> list[int]:
-    try:
-        return positions(wanted, dialect.names)
-    except ValueError as error:
-        raise ValueError(f"{error}; with --no-header they are named 1, 2, ...") from None
-
-
-def _kind(sample: tuple[str, ...]) -> str:
+def _kind(sample: Any) -> Kind:
     """Mostly numbers is numbers, so that a bad cell is reported with its line."""
     filled = [cell for cell in sample if cell]
+    if not filled:
+        return "blank"
     return "number" if 2 * sum(map(is_number, filled)) >= len(filled) else "text"
 
 
-def settle(file: InputFile, request: Request) -> Request:
+def _blocks(file: InputFile, dialect: Dialect, request: Request) -> Iterator[Block]:
+    width = len(dialect.names)  # the parser pays for the columns that are not wanted, too
+    size = max(request.piece_bytes, BYTES_PER_COLUMN * width * (width > WIDE))
+    return request.text(file).blocks(None, size, dialect.syntax.cutter(dialect.body))
+
+
+def surveys(file: InputFile, request: Request) -> Iterator[Survey]:
     dialect = sniff(file, request)
     if dialect is None:
-        return request
+        return
     if request.weights is not None:
         raise ValueError("--weights needs columns of lists, which CSV does not have")
-    kept = _positions((*request.keep, *request.columns), dialect)
-    shown = list(range(len(dialect.names)))
-    for position in () if request.columns else set(dialect.unnamed) - set(kept):
+    kept = set(map(Names(dialect.names).find, request.keep))
+    unnamed = set() if request.columns else set(dialect.unnamed) - kept
+    for position in unnamed:  # a delimiter at the end of each line makes a blank one
         if any(dialect.sample[position]):
             advice = f"carry it with --keep {position + 1}, or choose with --column"
             raise ValueError(f"column {position + 1} has no name, like an index; {advice}")
-        shown.remove(position)  # from a delimiter at the end of each line
+    shown = [position for position in range(len(dialect.names)) if position not in unnamed]
+    names = [dialect.names[position] for position in shown]
     kinds = [_kind(dialect.sample[position]) for position in shown]
-    return settle_columns(request, [dialect.names[position] for position in shown], kinds)
+    index, has_rows = set(filter(is_index, names)), bool(dialect.sample[0])
+    survey = Survey(names, kinds, has_rows, index, guessed=True, hint=_HINT)
+    yield survey
+    for block in _blocks(file, dialect, request):
+        try:
+            with Notes().gathering():
+                rows, text = _rows(block, dialect)
+        except BadRecord:
+            return  # which is reported when it is read
+        if len(rows):
+            columns = _read_columns(text, len(rows), dialect, shown).values()
+            samples = (cells.trimmed(column[-_SAMPLE_ROWS:]).to_pylist() for column in columns)
+            yield survey._replace(kinds=list(map(_kind, samples)), has_rows=True)
 
 
-def _read_columns(data: bytes, dialect: Dialect, wanted: list[int]) -> dict[int, Any]:
-    names = [str(position) for position in dict.fromkeys(wanted)]
-    all_names = [str(position) for position in range(len(dialect.names))]
-    quote = '"' if dialect.syntax.quotes else False
+def _read_columns(data: bytes, count: int, dialect: Dialect, wanted: list[int]) -> dict[int, Any]:
+    wanted = list(dict.fromkeys(wanted)) or [0]
+    names, all_names = list(map(str, wanted)), list(map(str, range(len(dialect.names))))
+    # Some versions of Arrow merge rows after a NUL. Its stand-in is a byte that UTF-8 never has.
+    has_nul, quote = b"\0" in data, '"' if dialect.syntax.quotes else False
+    data = data.replace(b"\0", b"\xff") if has_nul else data
     table = arrow_csv.read_csv(
         pa.BufferReader(b"\n" + data),  # Arrow would drop a byte-order mark at the very start
         arrow_csv.ReadOptions(use_threads=False, block_size=len(data) + 2, column_names=all_names),
@@ -70,37 +103,87 @@ def _read_columns(data: bytes, dialect: Dialect, wanted: list[int]) -> dict[int,
             check_utf8=False, column_types=dict.fromkeys(names, pa.string()), include_columns=names
         ),
     )
-    return {int(name): table[name].combine_chunks() for name in names}
+    if len(table) != count:
+        raise ValueError(f"pyarrow {pa.__version__} read {len(table)} rows where there are {count}")
+    columns = [column.combine_chunks() for column in table.columns]
+    if has_nul:
+        restored = (pc.replace_substring(c.view(pa.binary()), b"\xff", b"\0") for c in columns)
+        columns = [column.view(pa.string()) for column in restored]
+    return dict(zip(wanted, columns, strict=True))
 
 
-def _features(
-    columns: dict[int, Any], chosen: list[int], dialect: Dialect, request: Request
-) -> Any:
-    names = [dialect.names[position] for position in chosen]
+class _Plan(NamedTuple):
+    """Where a file has the job's columns; None for one that it lacks."""
+
+    dialect: Dialect
+    request: Request
+    chosen: list[int | None]
+    kept: list[int | None]
+    others: list[int]  # which must be blank
+    integers: set[int]  # for ids: which of the chosen began with integers, or with gaps
+    checked: set[int]  # and which of those must fit the bits
+
+
+def _plan(file: InputFile, dialect: Dialect, request: Request) -> _Plan:
+    names, partitions = Names(dialect.names, _HINT), dict(file.partitions)
+    chosen, kept = list(map(names.find, request.columns)), list(map(names.find, request.keep))
+    for name, position in zip((*request.columns, *request.keep), (*chosen, *kept), strict=True):
+        if position is None and name not in partitions:
+            if name in request.columns:
+                raise names.missing(name)
+            note_absent(file.name, name)
+    used, every = {*chosen, *kept}, enumerate(dialect.names) if request.whole_table else ()
+    others = [position for position, name in every if position not in used and not is_index(name)]
+    samples = {n: dialect.sample[at] for n, at in enumerate(chosen) if at is not None}
+    samples = samples if request.takes == "fields" else {}
+    integers = {n for n, each in samples.items() if all(_INTEGER.fullmatch(c) for c in each if c)}
+    checked = {n for n in integers if any(samples[n]) and not request.options["ids_as_text"]}
+    return _Plan(dialect, request, chosen, kept, others, integers, checked)
+
+
+def _stacked(columns: list[Any]) -> Any:
+    """All cells in one array, so that the cost of a call is not paid for each column."""
+    return cells.trimmed(pa.concat_arrays(columns or [pa.nulls(0, pa.string())]))
+
+
+def _fields(columns: list[Any], names: list[str], plan: _Plan) -> Frame:
+    count = len(columns[0])
+    fields: dict[int, Any] = {}
+    tokens = set(range(len(columns))) - plan.integers
+    for group in tokens, plan.integers - plan.checked, plan.checked:
+        numbers = sorted(group)
+        stacked = _stacked([columns[number] for number in numbers])
+        if group is not tokens:
+            stacked = cells.without_zero_fractions(stacked)
+        if group is plan.checked:
+            try:
+                cells.check_integer_ids(stacked, [names[n] for n in numbers], plan.request.bits)
+            except RowError as error:
+                raise RowError(error.row % count, error.cause) from None
+        fields |= {n: stacked.slice(at * count, count) for at, n in enumerate(numbers)}
+    return Frame(names, [fields[number] for number in range(len(columns))])
+
+
+def _features(columns: list[Any], plan: _Plan) -> Any:
+    request, count = plan.request, len(columns[0])
+    names = list(request.columns)
     if request.takes == "text":
-        return columns[chosen[0]]
+        return Frame(names, columns)
     if request.takes == "fields":
-        fields = []
-        for position, name in zip(chosen, names, strict=True):
-            field, sample = cells.trimmed(columns[position]), dialect.sample[position]
-            integers = any(sample) and all(_INTEGER.fullmatch(cell) for cell in sample if cell)
-            checked = integers and not request.options["ids_as_text"]
-            fields.append(cells.integer_ids(field, name, request.bits) if checked else field)
-        return pa.Table.from_arrays(fields, names)
-    count = len(columns[chosen[0]])
-    stacked = cells.trimmed(pa.concat_arrays([columns[position] for position in chosen]))
+        return _fields(columns, names, plan)
     try:
-        values = cells.numbers(stacked, dialect.syntax.delimiter, request.options["decimal"])
+        marks = plan.dialect.syntax.delimiter, request.options["decimal"]
+        values = cells.numbers(_stacked(columns), *marks)
     except RowError as error:
         column, row = divmod(error.row, count)
         raise RowError(row, f"column {names[column]!r}: {error.cause}") from None
-    return to_numpy(values.fill_null(0.0)).reshape(len(chosen), count).T
+    return NamedMatrix(to_numpy(values.fill_null(0.0)).reshape(len(columns), count).T, names)
 
 
 def _rows(block: Block, dialect: Dialect) -> tuple[Array, bytes]:
     """The block's records that are not blank, and their text."""
-    block.require_utf8()
     start = max(0, dialect.body - block.offset)
+    block = block.as_utf8()
     found = dialect.syntax.records(block, start)
     rows = found[found[:, FILLED] > 0]
     ragged = rows[rows[:, CELLS] != len(dialect.names)]
@@ -111,42 +194,46 @@ def _rows(block: Block, dialect: Dialect) -> tuple[Array, bytes]:
     if len(rows) == len(found):
         return rows, block.data[start:]
     if (found[found[:, FILLED] == 0, CELLS] > 1).any():
-        warnings.warn(f"{block.file.name}: skipped rows whose cells are all blank", stacklevel=1)
+        say(f"{block.text.file.name}: skipped rows whose cells are all blank")
     return rows, b"".join(block.data[row[START] : row[STOP]] for row in rows)
 
 
-def _load(block: Block, dialect: Dialect, request: Request, schema: Any) -> Batch:
+def _load(plan: _Plan, block: Block) -> Batch:
+    dialect, request = plan.dialect, plan.request
     rows, text = _rows(block, dialect)
     if not len(rows):
-        return Batch([], pa.table({name: pa.nulls(0) for name in request.keep}), str)
-    chosen, kept = _positions(request.columns, dialect), _positions(request.keep, dialect)
-    others = set(range(len(dialect.names))) - {*chosen, *kept} if request.whole_table else set()
-    columns = _read_columns(text, dialect, [*chosen, *kept, *others])
-    for position in others:  # a delimiter at the end of each line makes an empty one
+        nothing = pa.table({name: pa.nulls(0) for name in request.keep})
+        return NO_ROWS._replace(carried=lambda _: nothing)
+    wanted = [position for position in (*plan.chosen, *plan.kept) if position is not None]
+    columns = _read_columns(text, len(rows), dialect, [*wanted, *plan.others])
+    for position in plan.others:
         filled = ~null_mask(cells.trimmed(columns[position]))
         if filled.any():
             cause = strangers([dialect.names[position]], request) or "two columns share a name"
-            raise block.error(rows[filled.argmax(), START], cause)
-    try:
-        features = _features(columns, chosen, dialect, request)
-    except RowError as error:
-        raise block.error(rows[error.row, START], error.cause) from None
-    carried = {}
-    for name, position in zip(request.keep, kept, strict=True):
-        so_far = schema.field(name).type if name in schema.names else None
-        marks = dialect.syntax.delimiter, request.options["decimal"]
-        column = cells.trimmed(columns[position]) if dialect.spaced else columns[position]
-        carried[name] = cells.carried_column(column, so_far, *marks)
-    return Batch(features, pa.table(carried), lambda row: block.place(rows[row, START]))
+            raise PlacedError(str(block.error(rows[filled.argmax(), START], cause)))
+
+    def features() -> Any:
+        partitions = dict(block.text.file.partitions)
+        chosen = [
+            pa.repeat(partitions[name].cast(pa.string()), len(rows)) if at is None else columns[at]
+            for name, at in zip(request.columns, plan.chosen, strict=True)
+        ]
+        return _features(chosen, plan)
+
+    def carried(as_text: Set[str]) -> Any:
+        kept, marks = {}, (dialect.syntax.delimiter, request.options["decimal"])
+        for name, at in zip(request.keep, plan.kept, strict=True):
+            column = pa.nulls(len(rows), pa.string()) if at is None else columns[at]
+            column = cells.trimmed(column) if dialect.spaced else column
+            kept[name] = cells.carried_column(column, name in as_text, *marks)
+        return pa.table(kept)
+
+    return Batch(len(rows), features, carried, lambda row: block.place(rows[row, START]))
 
 
 def pieces(file: InputFile, span: Span, request: Request) -> Iterator[Piece]:
     dialect = sniff(file, request)
-    if dialect is None:
-        return
-    _positions((*request.columns, *request.keep), dialect)
-    size = request.piece_bytes * max(1, len(dialect.names) * _BYTES_PER_COLUMN >> 20)
-    for block in blocks(
-        file, None, request.options["encoding"], size, dialect.syntax.cutter(dialect.body)
-    ):
-        yield Piece(len(block.data), block.consumed, partial(_load, block, dialect, request))
+    if dialect is not None:
+        load = partial(_load, _plan(file, dialect, request))
+        for block in _blocks(file, dialect, request):
+            yield text_piece(block, load, partial(dialect.syntax.bounds, dialect.body))

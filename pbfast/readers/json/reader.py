@@ -1,108 +1,100 @@
-"""JSON Lines. Arrow parses a regular block; Python's parser takes any that Arrow refuses."""
+"""JSON records. Arrow parses a regular block; Python's parser takes any that Arrow refuses."""
 
 import dataclasses
-import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.json as arrow_json
 
-from pbfast.errors import RowError
+from pbfast.errors import BadRecord, PlacedError
 from pbfast.files.inputs import InputFile
-from pbfast.files.text import Block, blocks, line_spans
+from pbfast.files.pipes import REMEMBERED_BYTES
+from pbfast.files.text import Block
 from pbfast.kernels import Array
-from pbfast.kernels.parsing import records
-from pbfast.readers.columns import folded, positions, select, settle_columns, strangers
+from pbfast.notes import Notes
+from pbfast.readers.columns import strangers
 from pbfast.readers.json import values as json_values
-from pbfast.readers.protocol import Batch, Piece, Request, Span
+from pbfast.readers.json.text import json_text, line_at, parse_record, record_starts
+from pbfast.readers.json.values import ABSENT, key_in, value_at
+from pbfast.readers.names import Names, folded
+from pbfast.readers.protocol import Batch, Piece, Request, Span, Survey, text_piece
+from pbfast.readers.tables import table_batch
+from pbfast.rows.arrow import to_numpy
+from pbfast.rows.frames import is_index
 
-DEEPEST = 64
 _HEAD_BYTES = 1 << 18
-_LINE = re.compile(rb"[^\r\n]*")
-
-
-def _parse_line(block: Block, start: int) -> Any:
-    line = _LINE.match(block.data, start)
-    try:
-        return json.loads(line[0].decode() if line else "")
-    except ValueError as error:
-        cause = (
-            f"{error.msg} at column {error.colno}"
-            if isinstance(error, json.JSONDecodeError)
-            else error
-        )
-        raise block.error(start, f"not one JSON object on one line ({cause})") from None
-
-
-def _record_starts(block: Block) -> Array:
-    block.require_utf8()
-    starts = np.empty(len(block.data) // 3, np.int64)
-    fault, at, count = records.scan_json(block.array, DEEPEST, starts)
-    if fault == records.TOO_DEEP:
-        raise block.error(at, f"nested deeper than the limit of {DEEPEST} levels")
-    if fault:
-        raise block.error(at, "not one whole JSON object; JSON Lines holds one on each line")
-    return starts[:count]
-
-
-def _head(file: InputFile, request: Request) -> dict[str, list[Any]]:
-    """The values of each key in the first records, under the key's first spelling."""
-    columns: dict[str, list[Any]] = {}
-    for block in blocks(file, None, request.options["encoding"], _HEAD_BYTES):
-        spellings: dict[str, str] = {}
-        for start in _record_starts(block):
-            record = _parse_line(block, start)
-            for key, value in record.items():
-                first = spellings.setdefault(folded(key), key)
-                columns.setdefault(key if first in record else first, []).append(value)
-        if columns:
-            break
-    return columns
+_SURROGATE = re.compile(rb"\\u[dD][89a-fA-F]")
 
 
 def spans(file: InputFile, request: Request) -> list[Span]:
-    return line_spans(file, request.options["encoding"], request.part_bytes)
+    return json_text(file, request).spans(request.part_bytes)
 
 
-def settle(file: InputFile, request: Request) -> Request:
-    head = _head(file, request)
-    if not head:
-        return request
-    names = list(head)
-    request = settle_columns(request, names, [json_values.kind_of(head[name]) for name in names])
-    # JSON has no types, so whether lists are ids or values is decided once for the job.
-    first = head[names[positions(request.columns, names)[0]]]
-    fractions = any(isinstance(x, float) for row in first if isinstance(row, list) for x in row)
-    dense = request.takes == "rows" and (fractions or json_values.kind_of(first) == "number")
-    return dataclasses.replace(request, dense=request.dense or (dense and not request.weights))
+def _good_records(block: Block, request: Request) -> list[dict[str, Any]]:
+    try:
+        with Notes().gathering():  # what is mended is noted when it is read
+            block = block.as_utf8()
+        return [parse_record(block, start) for start in record_starts(block)]
+    except BadRecord:
+        if request.options["on_error"] == "stop":
+            raise
+    bounds = block.line_bounds()
+    if len(bounds) == 2:
+        return []
+    middle = bounds[len(bounds) // 2]
+    halves = block.part(0, middle), block.part(middle, block.size)
+    return [record for half in halves for record in _good_records(half, request)]
 
 
-def _values(parsed: list[dict[str, Any]], name: str) -> list[Any]:
-    loose = folded(name)
-    return [
-        record[name]
-        if name in record
-        else next((record[k] for k in record if folded(k) == loose), None)
-        for record in parsed
-    ]
+def _survey(parsed: list[dict[str, Any]], request: Request) -> Survey:
+    """Each key goes by its first spelling."""
+    columns: dict[str, list[Any]] = {}
+    spellings: dict[str, str] = {}
+    for record in parsed:
+        for key, value in record.items():
+            first = spellings.setdefault(folded(key), key)
+            columns.setdefault(key if first in record else first, []).append(value)
+    hidden = set(filter(is_index, columns))
+    for name in request.wanted:
+        if folded(name) not in spellings:
+            found = [value for record in parsed if (value := value_at(record, name)) is not ABSENT]
+            if found:
+                columns[name] = found
+                hidden.add(name)
+    kinds = list(map(json_values.kind_of, columns.values()))
+    return Survey(list(columns), kinds, True, hidden, guessed=True, growing=True)
 
 
-def _arrow_table(block: Block, starts: Array, request: Request, schema: Any) -> Any:
+def _may_hold(block: Block, names: list[str]) -> bool:
+    """A quick test, so that a name that is nowhere costs no parse of the whole input."""
+    text = block.data.lower()
+    ends = (folded(name).rpartition(".")[2] for name in names)
+    return any(not re.fullmatch(r"[\w -]+", end, re.ASCII) or end.encode() in text for end in ends)
+
+
+def surveys(file: InputFile, request: Request) -> Iterator[Survey]:
+    unseen: list[str] | None = None
+    for block in json_text(file, request).blocks(None, _HEAD_BYTES):
+        if file.pipe and block.offset > REMEMBERED_BYTES // 2:
+            return
+        if (not unseen or _may_hold(block, unseen)) and (parsed := _good_records(block, request)):
+            survey = _survey(parsed, request)
+            names = Names([*survey.names, *dict(file.partitions)])
+            unseen = [n for n in (request.wanted if unseen is None else unseen) if n not in names]
+            yield survey
+
+
+def _arrow_table(block: Block, starts: Array, request: Request) -> Any:
     """None where Arrow cannot be sure to read what Python would."""
-    sample = [_parse_line(block, start) for start in starts[:4]]
+    sample = [parse_record(block, start) for start in starts[:4]]
     types = {}
-    for name in (*request.feature_names, *request.keep):
-        key = (
-            name
-            if name in sample[0]
-            else next((k for k in sample[0] if folded(k) == folded(name)), name)
-        )
-        kind = json_values.arrow_type(_values(sample, key), name, request)
-        if kind is None or (name in schema.names and schema.field(name).type != kind):
+    for name in request.wanted:
+        key = key_in(sample[0], name)
+        kind = key and json_values.arrow_type([each.get(key) for each in sample], name, request)
+        if not kind:
             return None
         types[key] = kind
     reading = arrow_json.ReadOptions(use_threads=False, block_size=len(block.data))
@@ -114,41 +106,70 @@ def _arrow_table(block: Block, starts: Array, request: Request, schema: Any) -> 
     except pa.ArrowInvalid:
         return None
     # A null may be a key in another letter case.
-    regular = len(table) == len(starts) and not any(column.null_count for column in table.columns)
-    return table if regular else None
+    if len(table) != len(starts) or any(column.null_count for column in table.columns):
+        return None
+    floats = (c for column in table.columns if column.type == pa.float64() for c in column.chunks)
+    return None if any((abs(to_numpy(each)) >= 2**53).any() for each in floats) else table
 
 
-def _load(block: Block, request: Request, schema: Any) -> Batch:
-    starts = _record_starts(block)
-
-    def place(row: int) -> str:
-        return block.place(starts[row])
-
-    table = _arrow_table(block, starts, request, schema) if len(starts) else None
-    if table is not None:
-        return Batch(*select(table, request), place)
-    parsed = [_parse_line(block, start) for start in starts]
+def _python_batch(block: Block, starts: Array, request: Request) -> Batch:
+    parsed = [parse_record(block, start) for start in starts]
     for start, record in zip(starts, parsed, strict=True):
         if cause := strangers(record, request):
-            raise block.error(start, cause)
-    try:
-        features = json_values.features(
-            [_values(parsed, n) for n in request.feature_names], request
-        )
-    except RowError as error:
-        raise block.error(starts[error.row], error.cause) from None
-    carried = {}
-    for name in request.keep:
-        so_far = schema.field(name).type if name in schema.names else None
-        carried[name] = json_values.carried_column(_values(parsed, name), so_far)
-    return Batch(features, pa.table(carried), place)
+            raise PlacedError(str(block.error(start, cause)))
+    fallbacks = {name: value.as_py() for name, value in block.text.file.partitions}
+    columns = {}
+    for name in request.wanted:
+        found, fallback = (value_at(record, name) for record in parsed), fallbacks.get(name)
+        columns[name] = [fallback if value is ABSENT else value for value in found]
+    if _SURROGATE.search(block.data):
+        for row, start in enumerate(starts):
+            if _SURROGATE.search(line_at(block, start)):
+                for column in columns.values():
+                    column[row] = json_values.without_surrogates(column[row], block.place(start))
+
+    def features() -> Any:
+        chosen = [columns[name] for name in request.feature_names]
+        return json_values.features(chosen, request) if parsed else []
+
+    def carried(as_text: Set[str]) -> Any:
+        kept = {n: json_values.carried_column(columns[n], n in as_text) for n in request.keep}
+        return pa.table(kept)
+
+    return Batch(len(starts), features, carried, lambda row: block.place(starts[row]))
+
+
+def _load(request: Request, block: Block) -> Batch:
+    block = block.as_utf8()
+    starts = record_starts(block)
+    table = _arrow_table(block, starts, request) if len(starts) else None
+    if table is None:
+        return _python_batch(block, starts, request)
+    batch = table_batch(table, lambda row: block.place(starts[row]), request)
+
+    def carried(as_text: Set[str]) -> Any:
+        kept = batch.carried(as_text)
+        if all(kept[name].type == pa.string() for name in as_text if name in request.keep):
+            return kept
+        return _python_batch(block, starts, request).carried(as_text)
+
+    return batch._replace(carried=carried)
+
+
+def _require_features(file: InputFile, request: Request) -> None:
+    """Else every row of the file would be empty, in silence."""
+    seen = dict(file.partitions)
+    for survey in surveys(file, dataclasses.replace(request, keep=())):
+        seen |= dict.fromkeys(survey.names)
+        names = Names(list(seen))
+        if all(name in names for name in request.feature_names):
+            return
+    if len(seen) > len(file.partitions):
+        names.positions(request.feature_names)
 
 
 def pieces(file: InputFile, span: Span, request: Request) -> Iterator[Piece]:
     if span is None or span[0] == 0:
-        head = _head(file, request)
-        if not head:
-            return
-        positions(request.feature_names, list(head))  # else every row would be empty, in silence
-    for block in blocks(file, span, request.options["encoding"], request.piece_bytes):
-        yield Piece(len(block.data), block.consumed, partial(_load, block, request))
+        _require_features(file, request)
+    for block in json_text(file, request).blocks(span, request.piece_bytes):
+        yield text_piece(block, partial(_load, request))

@@ -1,0 +1,92 @@
+"""One piece, hashed. Where bad records become empty rows, they are found by halving it."""
+
+from collections.abc import Callable, Iterator, Set
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from pbfast import notes
+from pbfast.errors import BadRecord, RowError
+from pbfast.files.inputs import InputFile
+from pbfast.jobs.job import Job
+from pbfast.readers.protocol import Batch, Piece, Records, Request
+from pbfast.signatures import Signatures
+from pbfast.store.carried import tamed
+
+
+class Run(NamedTuple):
+    """Neighbouring rows of a piece."""
+
+    signatures: Signatures
+    carried: Callable[[Set[str]], Any]
+    features: Any = ()
+
+
+def _in_column(cause: str, request: Request) -> str:
+    if len(request.columns) != 1 or f"column {request.columns[0]!r}" in cause:
+        return cause
+    return f"{cause} [column {request.columns[0]!r}]"
+
+
+def _hash_batch(batch: Batch, job: Job) -> Run:
+    try:
+        features = batch.features()
+        hashed = isinstance(features, Signatures)  # as a pipe's rows are, when they are read again
+        sig = features if hashed else job.hasher.hash(features, threads=1)
+        return Run(sig, batch.carried, features)
+    except RowError as error:
+        raise BadRecord(batch.place(error.row), _in_column(error.cause, job.request)) from None
+    except TypeError as error:
+        raise TypeError(_in_column(str(error), job.request)) from None
+
+
+def _empty_row(job: Job, batch: Batch | None) -> Run:
+    """It keeps its carried columns, if the record could be parsed."""
+    packed = np.zeros((1, job.hasher._record.row_bytes), np.uint8)
+    carried = batch.carried if batch else lambda _: pa.table({})
+    return Run(Signatures(job.hasher, packed, np.ones(1, bool)), carried)
+
+
+def _salvage(
+    records: Records, start: int, stop: int, job: Job, found: notes.Notes
+) -> Iterator[Run]:
+    batch = None
+    try:
+        with notes.Notes().gathering() as attempt:
+            batch = records.load(start, stop)
+            run = _hash_batch(batch, job)
+    except BadRecord as error:
+        if stop - start > 1:
+            for half in (start, (start + stop) // 2), ((start + stop) // 2, stop):
+                yield from _salvage(records, *half, job, found)
+            return
+        attempt.add(notes.BAD, 1, [error])
+        run = _empty_row(job, batch)
+    found.update(attempt)
+    yield run
+
+
+def hash_piece(piece: Piece, job: Job, found: notes.Notes) -> list[Run]:
+    if job.request.options["on_error"] == "stop":
+        with found.gathering():
+            return [_hash_batch(piece.load(), job)]
+    try:
+        with notes.Notes().gathering() as attempt:
+            runs = [_hash_batch(piece.load(), job)]
+    except BadRecord:
+        records = piece.divide()
+        return list(_salvage(records, 0, records.size, job, found))
+    found.update(attempt)
+    return runs
+
+
+def carried_of(run: Run, file: InputFile, request: Request, as_text: Set[str]) -> Any:
+    """With the file's partitions, where it has no such columns of its own."""
+    with notes.Notes().gathering():  # the piece has made its notes
+        table = run.carried(as_text)
+    columns = dict(zip(table.column_names, table.columns, strict=True))
+    for name, value in file.partitions:
+        if name in request.keep and (name not in columns or columns[name].type == pa.null()):
+            columns[name] = pa.repeat(value, len(run.signatures))
+    return tamed(pa.Table.from_arrays(list(columns.values()), list(columns)), True)

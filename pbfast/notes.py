@@ -1,0 +1,119 @@
+"""What is noticed on the way through an input, and the warnings that it adds up to.
+
+Counts are gathered from every thread and worker, so that no one block decides what is said.
+"""
+
+import threading
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import SupportsInt
+
+FIRST_FEW = 5
+
+# What is counted. The names are stored in parts, for a job that resumes.
+BAD, SURROGATES, ROUNDED = "bad records", "surrogates", "rounded labels"
+TEXTS, UNCUT = "texts", "uncut texts"
+DENSE, FULL, PADDED = "dense rows", "full rows", "padded rows"
+LINES, LABELLED = "libsvm rows", "labelled rows"
+UNREAD = "rows unread in "  # followed by the name of a file whose header claims them
+SAID = "said: "  # followed by a whole message
+
+_lock = threading.Lock()
+_current: ContextVar["Notes | None"] = ContextVar("pbfast notes", default=None)
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, stacklevel=2)
+
+
+@dataclass
+class Notes:
+    counts: Counter[str] = field(default_factory=Counter)
+    # Printed only for the warning, because finding a line's number may take a pass over its file.
+    places: dict[str, list[object]] = field(default_factory=dict)
+
+    def add(self, kind: str, count: int, places: list[object]) -> None:
+        with _lock:
+            self.counts[kind] += count
+            if places:
+                self.places[kind] = [*self.places.get(kind, []), *places][:FIRST_FEW]
+
+    def update(self, other: "Notes") -> None:
+        for kind, count in other.counts.items():
+            self.add(kind, count, other.places.get(kind, []))
+
+    @contextmanager
+    def gathering(self) -> Iterator["Notes"]:
+        token = _current.set(self)
+        try:
+            yield self
+        finally:
+            _current.reset(token)
+
+    def _where(self, kind: str) -> str:
+        first = " | ".join(map(str, self.places.get(kind, [])))
+        return f"the first: {first or 'in parts that an earlier run wrote'}"
+
+    def messages(self, by_sets: bool, whole: bool) -> Iterator[str]:
+        """`by_sets` says that the method ignores weights."""
+        counts = self.counts
+        for kind, count in counts.items():
+            if kind.startswith(SAID):
+                yield kind.removeprefix(SAID)
+            elif kind.startswith(UNREAD) and count and whole:
+                amount = f"{abs(count):,} {'more' if count > 0 else 'fewer'} row(s)"
+                yield f"{kind.removeprefix(UNREAD)}: its header claims {amount} than it holds"
+        if counts[BAD]:
+            yield f"{counts[BAD]:,} bad record(s) became empty rows; {self._where(BAD)}"
+        if counts[SURROGATES]:
+            what = "half of a surrogate pair, such as a cut emoji, was read as U+FFFD"
+            yield f"{what} {counts[SURROGATES]:,} time(s); {self._where(SURROGATES)}"
+        if counts[ROUNDED]:
+            yield f"{counts[ROUNDED]:,} label(s) of 2^53 or more may be rounded: labels are float64"
+        if counts[LINES] and not counts[LABELLED]:
+            yield (
+                "no LIBSVM line has a label; if the lines start with label:weight, "
+                "which is now hashed as a feature, give --label-weights"
+            )
+        if counts[UNCUT] > max(1, counts[TEXTS] * 0.75):
+            yield (
+                f"{counts[UNCUT]:,} of {counts[TEXTS]:,} texts are one token each, or hardly cut, "
+                "so texts that differ at all will score 0; for short texts, or a script without "
+                "spaces, give ngrams='char:3' (--ngrams char:3)"
+            )
+        if by_sets and counts[FULL] + counts[PADDED] == counts[DENSE] > 1:
+            effect = (
+                "its only zeros look like padding, so rows of one length get the same signature"
+                if counts[PADDED]
+                else "it has no zeros, so every row gets the same signature"
+            )
+            yield (
+                f"the matrix is taken to be dense, and a set method sees only where it is not "
+                f"zero: {effect}. Give token ids as lists or sets, without padding, or for values "
+                "use a weighted method such as icws (--method icws)"
+            )
+
+    def report(self, by_sets: bool, whole: bool = True) -> None:
+        """`whole` says that all of the input was read."""
+        for message in self.messages(by_sets, whole) if self.counts else ():
+            warn(message)
+
+
+def gathered() -> Notes | None:
+    return _current.get()
+
+
+def note(kind: str, count: SupportsInt = 1, place: object = None) -> None:
+    if (notes := _current.get()) is not None and int(count):
+        notes.add(kind, int(count), [] if place is None else [place])
+
+
+def say(message: str) -> None:
+    """A warning that reaches the user from any worker."""
+    if _current.get() is None:
+        warn(message)
+    note(SAID + message)

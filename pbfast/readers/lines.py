@@ -1,0 +1,46 @@
+"""A text on each line. A blank line is an empty row, so that row n is line n."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import pyarrow as pa
+
+from pbfast.files.inputs import InputFile
+from pbfast.files.text import Block, TextFile
+from pbfast.readers.protocol import Batch, Piece, Request, Span, Survey, text_piece
+from pbfast.readers.tables import needed_names, survey_of, table_batch
+
+_SCHEMA = pa.schema({"text": pa.large_string()})
+
+
+def surveys(file: InputFile, request: Request) -> Iterator[Survey]:
+    yield survey_of(_SCHEMA, request)
+
+
+def _text(file: InputFile, request: Request) -> TextFile:
+    """Where line feeds end the lines, a stray return within one must not shift all that follow."""
+    text = request.text(file)
+    head = text._replace(skip_lines=0).head(1 << 16)
+    return text._replace(lone_returns=b"\r" in head[:-1] and b"\n" not in head)
+
+
+def spans(file: InputFile, request: Request) -> list[Span]:
+    return _text(file, request).spans(request.part_bytes)
+
+
+def _load(request: Request, block: Block) -> Batch:
+    bounds = block.line_bounds()
+    buffers = [None, pa.py_buffer(bounds), pa.py_buffer(block.as_utf8().data)]
+    lines = pa.Array.from_buffers(pa.large_string(), len(bounds) - 1, buffers)
+    if request.keep or request.takes != "text":  # in a text, a line's end is only white space
+        import pyarrow.compute as pc
+
+        lines = pc.ascii_rtrim(lines, "\r\n")
+    table, partitions = pa.Table.from_arrays([lines], schema=_SCHEMA), block.text.file.partitions
+    return table_batch(table, lambda row: block.place(bounds[row]), request, partitions)
+
+
+def pieces(file: InputFile, span: Span, request: Request) -> Iterator[Piece]:
+    needed_names(file, _SCHEMA, request, True)
+    for block in _text(file, request).blocks(span, request.piece_bytes):
+        yield text_piece(block, partial(_load, request))

@@ -1,0 +1,57 @@
+"""Fields within the columns of an Arrow table."""
+
+from typing import Any
+
+import pyarrow as pa
+
+from pbfast.readers.names import Names, steps_into
+from pbfast.rows.arrow import (
+    enlarged,
+    from_numpy,
+    is_list,
+    is_text,
+    list_offsets,
+    null_mask,
+    plain,
+    value_type,
+)
+from pbfast.rows.csr import offsets_of
+
+
+def path_to(name: str, fields: Any, names: Names | None = None) -> tuple[int, ...] | None:
+    """The positions that lead to a name in a schema or a struct. A name as written wins."""
+    names = names or Names(fields.names)
+    if (position := names.find(name)) is not None:
+        return (position,)
+    for outer, inner in steps_into(name):
+        if (position := names.find(outer)) is not None:
+            kind = value_type(fields.field(position).type)
+            while is_list(kind):
+                kind = value_type(kind.value_type)
+            if pa.types.is_struct(kind) and (rest := path_to(inner, kind)):
+                return position, *rest
+    return None
+
+
+def follow(column: Any, path: tuple[int, ...]) -> Any:
+    """A field of a column. Through a list, texts are joined by a line break."""
+    if not path:
+        return column
+    if isinstance(column, pa.ChunkedArray):
+        chunks = column.chunks or [pa.nulls(0, column.type)]
+        return pa.chunked_array([follow(chunk, path) for chunk in chunks])
+    column = plain(column)
+    if not is_list(column.type):
+        return follow(column.flatten()[path[0]], path[1:])
+    values = follow(column.flatten(), path)
+    offsets = offsets_of(~null_mask(values))[list_offsets(column)]
+    values = plain(values)
+    values = values.cast(enlarged(values.type)).drop_null()
+    absent = offsets[1:] == offsets[:-1] if is_text(values.type) else null_mask(column)
+    mask = from_numpy(absent.view("u1")).cast(pa.bool_())
+    lists = pa.LargeListArray.from_arrays(from_numpy(offsets), values, mask=mask)
+    if not is_text(values.type):
+        return lists
+    import pyarrow.compute as pc
+
+    return pc.binary_join(lists, pa.scalar("\n", values.type))

@@ -1,0 +1,118 @@
+"""Data frames, series and tables of any library, as named columns in Arrow."""
+
+import json
+import re
+import sys
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from pbfast.rows.arrow import is_number, is_vector, plain, to_numpy
+from pbfast.rows.lists import is_missing
+
+_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
+
+
+class Frame(NamedTuple):
+    """A column is an Arrow array, or a NumPy array of the Python objects that Arrow cannot hold."""
+
+    names: list[str]
+    columns: list[Any]
+
+
+def is_index(name: str) -> bool:
+    """The names that pandas and Dask make up outlive their metadata."""
+    return _INDEX.fullmatch(name) is not None
+
+
+def index_names(schema: Any) -> set[str]:
+    """The columns in which pandas or Dask stored a frame's index."""
+    try:
+        stored = json.loads(schema.metadata[b"pandas"])["index_columns"]
+    except (TypeError, KeyError, ValueError):
+        stored = []
+    named = {name for name in stored if isinstance(name, str)}
+    return {name for name in schema.names if name in named or is_index(name)}
+
+
+def _is_pandas(data: Any, *kinds: str) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(data, tuple(getattr(pandas, each) for each in kinds))
+
+
+def _from_objects(values: Any) -> Any:
+    """Arrays of floats are dense vectors, as in Arrow. Other objects stay as they are."""
+    cells = (cell.detach().cpu().numpy() if hasattr(cell, "detach") else cell for cell in values)
+    first = next((cell for cell in cells if isinstance(cell, np.ndarray) and cell.size), None)
+    if first is not None and first.dtype.kind == "f" and first.ndim == 1:
+        arrays = [None if is_missing(cell) else np.asarray(cell, np.float64) for cell in values]
+        return pa.array(arrays, pa.large_list(pa.float64()))
+    return values
+
+
+def _from_series(series: Any) -> Any:
+    if isinstance(series.dtype, np.dtype) or type(series.dtype).__name__ == "SparseDtype":
+        values = np.asarray(series)
+        if values.dtype == object:
+            return _from_objects(values)
+        # Not `from_pandas`, by which a NaN would pass as a missing value, and so as zero.
+        return pa.array(values.astype(values.dtype.newbyteorder("=")), from_pandas=False)
+    try:
+        return pa.array(series)
+    except (pa.ArrowException, UnicodeError, OverflowError):  # such as categories of several types
+        return series.to_numpy(object)
+
+
+def _from_table(table: Any) -> Frame:
+    index, names = index_names(table.schema), table.column_names
+    kept = [at for at, name in enumerate(names) if name not in index]
+    return Frame([names[at] for at in kept], [table.column(at) for at in kept])
+
+
+def _is_number_array(kind: Any) -> bool:
+    return pa.types.is_fixed_size_list(kind) and is_number(kind.value_type)
+
+
+def _from_stream(data: Any) -> Any:
+    stream = pa.chunked_array(data)
+    is_polars = type(data).__module__.startswith("polars")
+    if pa.types.is_struct(stream.type) and not (is_vector(stream.type) and hasattr(data, "dtype")):
+        frame = _from_table(pa.Table.from_arrays(stream.flatten(), stream.type.names))
+        if not (is_polars and len(frame.names) == 1 and _is_number_array(frame.columns[0].type)):
+            return frame
+        stream = frame.columns[0]
+    if not (is_polars and _is_number_array(stream.type)):
+        return stream
+    lists = plain(stream)  # a Polars Array is a dense matrix, as NumPy sees it, even of integers
+    if lists.null_count or lists.flatten().null_count:
+        return lists.cast(pa.large_list(pa.float64()))
+    return to_numpy(lists.flatten()).reshape(len(lists), lists.type.list_size)
+
+
+def unwrapped(data: Any) -> Any:
+    """A table as a `Frame`, and a series as its one column. Anything else is left as it is."""
+    if isinstance(data, list | tuple | np.ndarray | pa.Array | pa.ChunkedArray):
+        return data
+    if hasattr(data, "__dask_graph__") and hasattr(data, "compute"):
+        return unwrapped(data.compute())
+    if type(data).__name__ == "LazyFrame":
+        return unwrapped(data.collect())
+    if isinstance(data, pa.Table | pa.RecordBatch):
+        return _from_table(data)
+    if _is_pandas(data, "DataFrame"):
+        named = [(str(name), series) for name, series in data.items() if not is_index(str(name))]
+        return Frame([name for name, _ in named], [_from_series(series) for _, series in named])
+    if _is_pandas(data, "Series", "Index"):
+        return _from_series(data)
+    if hasattr(data, "__arrow_c_stream__") and str(getattr(data, "dtype", "")) != "Object":
+        return _from_stream(data)
+    return pa.array(data) if hasattr(data, "__arrow_c_array__") else data
+
+
+def is_plain_numbers(data: Any) -> bool:
+    """Whether this is a pandas frame that is a NumPy matrix already."""
+    if not _is_pandas(data, "DataFrame") or any(is_index(str(name)) for name in data.columns):
+        return False
+    kinds = set(data.dtypes)
+    return len(kinds) == 1 and all(isinstance(k, np.dtype) and k.kind in "biuf" for k in kinds)

@@ -1,0 +1,70 @@
+"""What a folder says of itself: the job, written first, and the manifest, written last."""
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+from pbfast.files.locations import Location, naming
+from pbfast.files.writing import whole_file, writing
+from pbfast.store.checksum import checked_footer
+from pbfast.store.parts import Part
+from pbfast.store.record import KEY, differences, parse_versioned
+from pbfast.store.writer import SignatureWriter
+
+# Polars refuses a folder that holds any file but Parquet. So the job, which marks a folder as
+# unfinished, is JSON, and the manifest that replaces it is Parquet with no rows.
+JOB = "_pbfast_job.json"
+MANIFEST = "_pbfast_manifest.parquet"
+MANIFEST_KEY = b"pbfast.manifest"
+_CUTTING = dict.fromkeys(["piece_bytes", "piece_rows"])  # settings that are not the user's
+
+
+def read_manifest(folder: Location) -> dict[str, Any] | None:
+    location = folder / MANIFEST
+    if location.kind != "file":
+        return None
+    with naming(f"{location.name} is damaged or too new"), location.open() as source:
+        return parse_versioned((checked_footer(source).metadata or {}).get(MANIFEST_KEY, b""))
+
+
+def read_job(folder: Location) -> dict[str, Any]:
+    """The job that the folder's parts are of; empty if there is none."""
+    if manifest := read_manifest(folder):
+        return manifest
+    if (folder / JOB).kind != "file":
+        return {}
+    with naming((folder / JOB).name), (folder / JOB).open() as source:
+        return parse_versioned(source.read())
+
+
+def write_job(folder: Location, job: dict[str, Any], check: Callable[[], None]) -> None:
+    with whole_file(folder / JOB, check) as draft, writing(folder.name), open(draft, "w") as file:
+        json.dump(job, file, indent=1)
+
+
+def write_manifest(
+    folder: Location, job: dict[str, Any], parts: list[Part], check: Callable[[], None]
+) -> None:
+    with (folder / parts[0].name).open() as source:
+        schema = checked_footer(source).schema.to_arrow_schema()
+    schema = schema.with_metadata({KEY: schema.metadata[KEY]})
+    listed = [{"name": part.name, "rows": part.rows} for part in parts]
+    target = folder / MANIFEST
+    with whole_file(target, check) as draft, SignatureWriter(draft, target.name, schema) as out:
+        out.add_metadata(MANIFEST_KEY, json.dumps({**job, "parts": listed}))
+
+
+def what_changed(old: dict[str, Any], new: dict[str, Any]) -> str:
+    """Empty if the two jobs give the same rows, though perhaps in other parts."""
+    for section in ("hasher", "settings"):
+        first, second = ({**job.get(section, {}), **_CUTTING} for job in (old, new))
+        if differing := differences(first, second):
+            return f"other parameters: {differing}"
+    before, now = ({path: rest for path, *rest in job.get("inputs", [])} for job in (old, new))
+    changed = [path for path in {**now, **before} if before.get(path) != now.get(path)]
+    if changed:
+        name = "standard input" if changed[0] == "-" else changed[0]
+        return f"other inputs: {name} has changed, come or gone"
+    if any(old.get(key) != new[key] for key in ("inputs", "scheme_version")):
+        return "the inputs in another order, or by another version of pbfast"
+    return ""

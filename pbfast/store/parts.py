@@ -1,0 +1,108 @@
+"""The parts of a folder: their names, their footers, and how a task adds one."""
+
+import base64
+import json
+import re
+import uuid
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+
+from pbfast.files.locations import Location
+from pbfast.files.writing import delete, whole_file
+from pbfast.notes import Notes
+from pbfast.store.checksum import checked_footer
+from pbfast.store.claim import Claim
+from pbfast.store.writer import SignatureWriter
+
+PART_KEY = b"pbfast.part"
+NOTES_KEY = b"pbfast.notes"
+PART_NAME = re.compile(r"part-\d{6,}-\d{6,}\.parquet")
+# Without its ending, a part in waiting escapes even a recursive search for Parquet files.
+STAGED_NAME = re.compile(rf"_({PART_NAME.pattern})(\.[0-9a-f]{{32}})?\.staged")
+
+
+def part_name(split: int, number: int) -> str:
+    return f"part-{split:06d}-{number:06d}.parquet"
+
+
+class Part(NamedTuple):
+    """What a part's footer says of it."""
+
+    job: str
+    name: str
+    rows: int
+    empty_rows: int
+    last: bool  # of its split
+    schema: Any  # of the carried columns, as it was before Parquet respelled it
+    notes: Notes | None = None
+    waiting_as: str = ""  # its name in the inbox, until the job accepts it
+
+    def add_to(self, writer: SignatureWriter) -> None:
+        facts = dict(zip(self._fields[:5], self, strict=False))
+        facts["schema"] = base64.b64encode(self.schema.serialize()).decode()
+        writer.add_metadata(PART_KEY, json.dumps(facts))
+        if self.notes and self.notes.counts:
+            writer.add_metadata(NOTES_KEY, json.dumps(self.notes.counts))
+
+    @classmethod
+    def decode(cls, stored: dict[bytes, bytes]) -> "Part":
+        facts = json.loads(stored[PART_KEY])
+        facts["schema"] = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(facts["schema"])))
+        return cls(**facts, notes=Notes(Counter(json.loads(stored.get(NOTES_KEY, b"{}")))))
+
+
+def read_part(location: Location) -> Part | None:
+    """None if there is none, or none that is whole."""
+    try:
+        with location.open() as source:
+            return Part.decode(checked_footer(source).metadata)
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+class Shelf(NamedTuple):
+    """Where a job's parts lie, and where a task puts new ones."""
+
+    job: str
+    folder: Location
+    staged: bool  # the folder is not the output, but stands by to replace it
+    claim: Claim
+    # A task that runs elsewhere may outlive its job or run twice, so it may not publish anything.
+    inbox: Location | None = None
+
+    def location(self, name: str) -> Location:
+        return self.folder / (f"_{name}.staged" if self.staged else name)
+
+    def part(self, name: str) -> Part | None:
+        part = read_part(self.location(name))
+        return part if part and (part.job, part.name) == (self.job, name) else None
+
+    def finished(self, split: int, schema: Any) -> list[Part]:
+        """The split's first parts, as far as they are whole and have the schema, if given."""
+        parts: list[Part] = []
+        while not (parts and parts[-1].last):
+            part = self.part(part_name(split, len(parts)))
+            if part is None or (schema is not None and part.schema != schema):
+                break
+            parts.append(part)
+        return parts
+
+    @contextmanager
+    def writer(self, name: str, schema: Any) -> Iterator[tuple[SignatureWriter, str]]:
+        """Also gives the part's name in the inbox, if it goes there."""
+        waiting_as = "" if self.inbox is None else f"_{name}.{uuid.uuid4().hex}.staged"
+        target = self.location(name) if self.inbox is None else self.inbox / waiting_as
+        self.claim.require()
+        with (
+            whole_file(target, self.claim.require) as draft,
+            SignatureWriter(draft, target.name, schema) as out,
+        ):
+            yield out, waiting_as
+        if waiting_as and not self.claim.holds():  # it ended during the upload
+            with suppress(OSError):
+                delete(target)
+            self.claim.require()

@@ -1,0 +1,74 @@
+"""An archive is read to its very end, or refused."""
+
+import bz2
+import gzip
+import io
+import lzma
+import sys
+
+import pyarrow as pa
+import pytest
+from backports import zstd
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pbfast.files.compression import compression_of, unpacked
+from tests.support import hashed, kept, written
+
+PACK = {"gz": gzip.compress, "bz2": bz2.compress, "xz": lzma.compress, "zst": zstd.compress}
+THIRDS = [b"".join(b"%d 1:1\n" % i for i in range(n, n + 1000)) for n in (0, 1000, 2000)]
+
+
+@pytest.fixture(params=[*PACK, "gz without isal"])
+def ending(request, monkeypatch):
+    if request.param not in PACK:
+        monkeypatch.setitem(sys.modules, "isal", None)
+    return request.param.split()[0]
+
+
+@pytest.mark.parametrize("padding", [0, 4, 100_000])
+def test_padded_streams(tmp_path, ending, padding):
+    content = b"".join(PACK[ending](third) + bytes(padding) for third in THIRDS)
+    assert kept(hashed(written(tmp_path, f"a.{ending}", content)), "label") == list(range(3000))
+
+
+@pytest.mark.parametrize("at", [0, 2, 30, -1])
+def test_a_damaged_later_stream(tmp_path, ending, at):
+    first, second, third = (bytearray(PACK[ending](each)) for each in THIRDS)
+    if ending == "zst":  # whose checksum is optional
+        second = bytearray(
+            zstd.compress(THIRDS[1], options={zstd.CompressionParameter.checksum_flag: 1})
+        )
+    second[at] ^= 0xE0
+    with pytest.raises(ValueError, match=rf"a\.{ending}(: is a (damaged|truncated)|, line)"):
+        hashed(written(tmp_path, f"a.{ending}", first + second + third))
+
+
+@pytest.mark.parametrize("ending", [*PACK, "lz4"])
+def test_every_truncation(tmp_path, ending):
+    pack = PACK.get(ending, lambda data: pa.compress(data, "lz4", asbytes=True))
+    content = pack(b"text\nsome words\n")
+    for size in range(len(content)):
+        with pytest.raises(ValueError, match="(?i)truncated"):
+            hashed(written(tmp_path, f"a.csv.{ending}", content[:size]))
+
+
+def test_a_long_window(tmp_path):
+    packer = zstd.ZstdCompressor(options={zstd.CompressionParameter.window_log: 31})
+    content = packer.compress(THIRDS[0]) + packer.flush()
+    with pytest.raises(zstd.ZstdError, match="memory"):
+        zstd.decompress(content)
+    assert len(hashed(written(tmp_path, "a.zst", content))) == 1000
+
+
+def test_an_unpacked_file_may_keep_its_name(tmp_path):
+    assert len(hashed(written(tmp_path, "a.svm.gz", THIRDS[0]))) == 1000
+
+
+@given(st.sampled_from(list(PACK)), st.lists(st.binary(), min_size=1), st.integers(1, 5000))
+def test_reads_are_whole_until_the_end(ending, parts, size):
+    content = b"".join(PACK[ending](part * 300) for part in parts)
+    stream = unpacked(io.BytesIO(content), compression_of(content[:8], ""))
+    chunks = list(iter(lambda: stream.read(size), b""))
+    assert b"".join(chunks) == b"".join(part * 300 for part in parts)
+    assert all(len(chunk) == size for chunk in chunks[:-1])
