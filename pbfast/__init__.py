@@ -5,16 +5,18 @@ The public names are those in `__all__`, and those in the `__all__` of `pbfast.t
 """
 
 from importlib import import_module
-from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 from pbfast import moved, theory
 from pbfast.hasher import Hasher
-from pbfast.jobs.hash_batch import hash_batch
-from pbfast.jobs.hash_files import hash_files
-from pbfast.loading import iter_parquet, read_parquet
 from pbfast.planner import plan
 from pbfast.signatures import Signatures
 from pbfast.similarity.estimates import pairwise_similarity, similarity
+
+if TYPE_CHECKING:
+    from pbfast.jobs.hash_batch import hash_batch
+    from pbfast.jobs.hash_files import hash_files
+    from pbfast.loading import iter_parquet, read_parquet
 
 __version__ = "0.1.0"
 __all__ = [
@@ -33,8 +35,24 @@ __all__ = [
 moved.register()
 
 
-def __getattr__(name: str) -> ModuleType:
-    """The adapters import their libraries, so each is loaded when it is first used."""
-    if name in ("sklearn", "torch"):
-        return import_module(f"pbfast.{name}")
-    raise AttributeError(f"module 'pbfast' has no attribute {name!r}")
+# Loaded when they are first used, which keeps start-up short.
+_HOMES = {
+    "hash_batch": "jobs.hash_batch",
+    "hash_files": "jobs.hash_files",
+    "iter_parquet": "loading",
+    "read_parquet": "loading",
+}
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+if not TYPE_CHECKING:  # or the type checker would take any name for an attribute
+
+    def __getattr__(name: str) -> Any:
+        if name in ("sklearn", "torch"):
+            return import_module(f"pbfast.{name}")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'pbfast' has no attribute {name!r}")
+        return globals().setdefault(name, getattr(import_module(f"pbfast.{_HOMES[name]}"), name))

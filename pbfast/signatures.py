@@ -15,7 +15,6 @@ from pbfast.rows.arrow import from_numpy
 from pbfast.store.bits import allocate, allocate_packed, codes_of, unpack_into
 from pbfast.store.carried import as_numpy
 from pbfast.store.layouts import from_table, to_table
-from pbfast.store.writer import write_table
 from pbfast.theory import model_width
 
 if TYPE_CHECKING:
@@ -184,4 +183,6 @@ class Signatures:
         self, path: str | os.PathLike[str], *, layout: str = "packed", overwrite: bool = False
     ) -> None:
         """Write one Parquet file, whole or not at all. An existing one needs `overwrite`."""
+        from pbfast.store.writer import write_table
+
         write_table(self.to_arrow(layout=layout), path, overwrite)

@@ -1,4 +1,7 @@
-"""The command line: one file for each command."""
+"""The command line: one file for each command.
+
+Each imports its work when it runs, so that it does not wait for the others'.
+"""
 
 import gc
 from typing import Annotated

@@ -7,12 +7,6 @@ from typer import BadParameter, Option
 
 from pbfast.cli import shared, terminal
 from pbfast.files.locations import locate
-from pbfast.jobs.corpus import open_corpus
-from pbfast.jobs.executors import scheduler_executor
-from pbfast.jobs.hash_files import run_job
-from pbfast.jobs.job import make_job
-from pbfast.jobs.preview import preview, what_is_hashed
-from pbfast.jobs.request import make_request
 from pbfast.readers.options import ReadingOptions
 from pbfast.readers.protocol import PART_BYTES
 
@@ -39,6 +33,13 @@ def hash(
     **flags: Any,
 ) -> None:
     """Hash files into Parquet. Run it again to resume a folder of parts."""
+    from pbfast.jobs.corpus import open_corpus
+    from pbfast.jobs.executors import scheduler_executor
+    from pbfast.jobs.hash_files import run_job
+    from pbfast.jobs.job import make_job
+    from pbfast.jobs.preview import preview, what_is_hashed
+    from pbfast.jobs.request import make_request
+
     if output is None and not dry_run:
         raise BadParameter("it is needed, except with --dry-run", param_hint="-o / --output")
     started = time.perf_counter()

@@ -7,13 +7,14 @@ from typer import Argument
 from pbfast import theory
 from pbfast.cli import terminal
 from pbfast.errors import readable_size
-from pbfast.loading import Store
 
 
 def info(
     path: Annotated[str, Argument(help="A Parquet file or a folder of parts.", metavar="OUT")],
 ) -> None:
     """Describe stored signatures."""
+    from pbfast.loading import Store
+
     with terminal.messages():
         store = Store(path)
     hasher = store.hasher

@@ -10,7 +10,7 @@ from pbfast import notes
 from pbfast.errors import BadRecord, RowError
 from pbfast.files.inputs import InputFile
 from pbfast.jobs.job import Job
-from pbfast.readers.protocol import Batch, Piece, Records, Request
+from pbfast.readers.protocol import Batch, Bundle, Piece, Records, Request
 from pbfast.signatures import Signatures
 from pbfast.store.carried import tamed
 
@@ -67,18 +67,21 @@ def _salvage(
     yield run
 
 
-def hash_piece(piece: Piece, job: Job, found: notes.Notes) -> list[Run]:
+def hash_piece(piece: Piece | Bundle, job: Job, found: notes.Notes) -> list[Run]:
+    if isinstance(piece, Bundle):
+        runs = (run for each in piece.pieces() for run in hash_piece(each, job, found))
+        return [run._replace(features=()) for run in runs]
     if job.request.options["on_error"] == "stop":
         with found.gathering():
             return [_hash_batch(piece.load(), job)]
     try:
         with notes.Notes().gathering() as attempt:
-            runs = [_hash_batch(piece.load(), job)]
+            run = _hash_batch(piece.load(), job)
     except BadRecord:
         records = piece.divide()
         return list(_salvage(records, 0, records.size, job, found))
     found.update(attempt)
-    return runs
+    return [run]
 
 
 def carried_of(run: Run, file: InputFile, request: Request, as_text: Set[str]) -> Any:

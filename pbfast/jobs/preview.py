@@ -10,6 +10,7 @@ from pbfast.jobs.hashing import carried_of, hash_piece
 from pbfast.jobs.job import Job, splits_of
 from pbfast.jobs.stream import items_of, reading
 from pbfast.notes import Notes
+from pbfast.readers.protocol import Bundle
 from pbfast.rows.csr import SHOWN_FEATURES
 
 _SHOWN_FILES, _SHOWN_ROWS = 10, 3
@@ -25,7 +26,8 @@ def what_is_hashed(corpus: Corpus) -> str:
 def _first_rows(corpus: Corpus, job: Job, found: Notes) -> Iterator[str]:
     for item in chain.from_iterable(items_of(split, job) for split in splits_of(corpus, job)):
         with reading(item.split):
-            runs = hash_piece(item.piece, job, item.notes)
+            piece = next(item.piece.pieces()) if isinstance(item.piece, Bundle) else item.piece
+            runs = hash_piece(piece, job, item.notes)
             found.update(item.notes)
             for run in runs:
                 kept = carried_of(run, item.split.file, job.request, frozenset())

@@ -13,7 +13,7 @@ from pbfast.jobs.job import Job, Split
 from pbfast.jobs.schemas import NO_COLUMNS, bare, conform, join, text_names
 from pbfast.notes import Notes
 from pbfast.readers.formats import FORMATS, reader_of
-from pbfast.readers.protocol import NO_ROWS, Piece, Records
+from pbfast.readers.protocol import NO_ROWS, Bundle, Piece, Records
 from pbfast.threads import ordered_map
 
 _NO_PIECE = Piece(0, 0, lambda: NO_ROWS, partial(Records, 0, lambda *_: NO_ROWS))
@@ -24,7 +24,7 @@ class Item(NamedTuple):
     part: int
     ends_part: bool
     last: bool  # in its split
-    piece: Piece
+    piece: Piece | Bundle
     notes: Notes  # of the way to this piece; those of its hashing are added
 
 
@@ -32,8 +32,8 @@ def reading(split: Split) -> AbstractContextManager[None]:
     return naming(split.file.name, FORMATS[split.format].title)
 
 
-def _noted_pieces(split: Split, job: Job) -> Iterator[tuple[Piece, Notes]]:
-    read = split.pieces or partial(
+def _noted_pieces(split: Split, job: Job) -> Iterator[tuple[Piece | Bundle, Notes]]:
+    read: Callable[[], Iterable[Any]] = split.pieces or partial(
         reader_of(split.format).pieces, split.file, split.span, job.request
     )
     pieces, found = iter(read()), Notes()
@@ -100,5 +100,5 @@ class Stream:
                 with reading(item.split):
                     tables = [self._joined(item, *run) for run in runs]
                 table = pa.concat_tables(tables)
-                yield item, table.combine_chunks() if len(tables) > 1 else table
+                yield item, table.combine_chunks() if len(tables) > 16 else table
                 self._advance(item.piece.consumed)

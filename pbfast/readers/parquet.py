@@ -9,7 +9,8 @@ import pyarrow as pa
 from pbfast.files.inputs import InputFile
 from pbfast.files.parquet import open_parquet
 from pbfast.notes import Notes
-from pbfast.readers.protocol import Piece, Request, Span, Survey
+from pbfast.readers.nested import path_to
+from pbfast.readers.protocol import Bundle, Piece, Request, Span, Survey
 from pbfast.readers.tables import (
     Row,
     needed_names,
@@ -39,19 +40,20 @@ class _Columns:
         self.footer = self.parquet.metadata
         self.names = needed_names(file, self.parquet.schema_arrow, request, self.footer.num_rows)
         needed = set(self.names)
-        paths = enumerate(self.parquet.reader.column_paths)
+        paths = list(enumerate(self.parquet.reader.column_paths))
         self._leaves = [at for at, path in paths if path[0] in needed]
+        schema = self.parquet.schema_arrow
+        kept = {schema.names[path[0]] for name in request.keep if (path := path_to(name, schema))}
+        self.kept_leaves = [at for at in self._leaves if paths[at][1][0] in kept]
+        self._file, self._request = file, request
 
-    def _chunks(self, group: int) -> Iterator[Any]:
-        return map(self.footer.row_group(group).column, self._leaves)
+    def _chunks(self, group: int, leaves: list[int]) -> Iterator[Any]:
+        return map(self.footer.row_group(group).column, leaves)
 
     def size(self, group: int) -> int:
         """About how many bytes a row group decodes to, if no long value is repeated."""
-        return sum(max(c.total_uncompressed_size, 8 * c.num_values) for c in self._chunks(group))
-
-    def read(self, group: int) -> Any:
-        parquet = open_parquet(self._source, self.footer)
-        return parquet.read_row_group(group, self.names, use_threads=False)
+        chunks = self._chunks(group, self._leaves)
+        return sum(max(chunk.total_uncompressed_size, 8 * chunk.num_values) for chunk in chunks)
 
     def _longest_value(self, group: int, chunk: Any) -> int:
         """Of a dictionary; where values repeat by their prefixes instead, of the first rows."""
@@ -66,10 +68,10 @@ class _Columns:
                 return int(decoded_sizes(values).max())
         return 0
 
-    def safe_rows(self, group: int) -> int:
+    def safe_rows(self, group: int, leaves: list[int]) -> int:
         """How many rows can be decoded at once, even if all repeat the longest value."""
         count, worst = self.footer.row_group(group).num_rows, 1
-        for chunk in self._chunks(group):
+        for chunk in self._chunks(group, leaves):
             repeats = chunk.has_dictionary_page or "DELTA_BYTE_ARRAY" in chunk.encodings
             if repeats and chunk.physical_type == "BYTE_ARRAY":
                 longest = chunk.total_uncompressed_size
@@ -77,6 +79,18 @@ class _Columns:
                     longest = self._longest_value(group, chunk)
                 worst += chunk.num_values * longest
         return max(1, int(count * LARGEST_WHOLE_GROUP // worst))
+
+    def pieces(self, group: int, first: int, step: int) -> Iterator[Piece]:
+        """Of about `step` rows, or fewer where they decode to more than their footer shows."""
+        file, request, safe = self._file, self._request, self.safe_rows(group, self._leaves)
+        parquet = open_parquet(self._source, self.footer)
+        batches = parquet.iter_batches(min(step, safe), [group], self.names, use_threads=False)
+        for table in _gathered(batches, step, 4 * request.piece_bytes):
+            place = partial(lambda first, row: Row(file.name, first + row), first)
+            consumed = len(table) * file.size / self.footer.num_rows
+            table = table.combine_chunks() if safe < step else table
+            yield from table_pieces(file, table, place, consumed, request)
+            first += len(table)
 
 
 def spans(file: InputFile, request: Request) -> list[Span]:
@@ -108,35 +122,23 @@ def _gathered(batches: Iterator[Any], most_rows: int, most_bytes: int) -> Iterat
         yield pa.Table.from_batches(held)
 
 
-def pieces(file: InputFile, span: Span, request: Request) -> Iterator[Piece]:
+def pieces(file: InputFile, span: Span, request: Request) -> Iterator[Piece | Bundle]:
     # The source is closed when the last piece that reads it is gone.
     columns = _Columns(file, file.open_seekable(), request)
-    parquet, footer = columns.parquet, columns.footer
-    stored_per_row = file.size / max(1, footer.num_rows)
+    footer = columns.footer
     groups = range(*span) if span else range(footer.num_row_groups)
     first = sum(footer.row_group(group).num_rows for group in range(groups.start))
-
-    def place(first: int, row: int) -> Row:
-        return Row(file.name, first + row)
-
     if not footer.num_rows:
-        yield table_piece(file, parquet.schema_arrow.empty_table, str, 0, file.size, request)
-    for group in groups:
-        count, size, safe = (
-            footer.row_group(group).num_rows,
-            columns.size(group),
-            columns.safe_rows(group),
+        yield table_piece(
+            file, columns.parquet.schema_arrow.empty_table, str, 0, file.size, request
         )
+    for group in groups:
+        count, size = footer.row_group(group).num_rows, columns.size(group)
         is_small = size <= min(LARGEST_WHOLE_GROUP, 2 * request.part_bytes)
-        if is_small and count <= min(safe, request.piece_rows):
-            read, consumed = partial(columns.read, group), count * stored_per_row
-            yield table_piece(file, read, partial(place, first), size, consumed, request)
-            first += count
-            continue
-        step = rows_per_piece(count, size, request)
-        batches = parquet.iter_batches(min(step, safe), [group], columns.names, use_threads=False)
-        for table in _gathered(batches, step, 4 * request.piece_bytes):
-            table = table.combine_chunks() if safe < step else table
-            consumed = len(table) * stored_per_row
-            yield from table_pieces(file, table, partial(place, first), consumed, request)
-            first += len(table)
+        most = is_small and min(request.piece_rows, columns.safe_rows(group, columns.kept_leaves))
+        if 0 < count <= most:
+            consumed = count * file.size / footer.num_rows
+            yield Bundle(size, consumed, partial(columns.pieces, group, first, count))
+        elif count:
+            yield from columns.pieces(group, first, rows_per_piece(count, size, request))
+        first += count

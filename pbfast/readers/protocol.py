@@ -104,6 +104,14 @@ class Piece(NamedTuple):
     divide: Callable[[], Records]
 
 
+class Bundle(NamedTuple):
+    """Pieces that one thread reads in turn, since together they might not fit in memory."""
+
+    size: int
+    consumed: float
+    pieces: Callable[[], Iterator[Piece]]
+
+
 def text_piece(
     block: Block,
     load: Callable[[Block], Batch],

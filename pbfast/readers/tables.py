@@ -123,10 +123,8 @@ def table_batch(
         names = request.feature_names
         return features_of(names, _columns(table, names, partitions), request) if len(table) else []
 
-    def carried(_: object) -> Any:
-        return pa.Table.from_arrays(_columns(table, request.keep, partitions), list(request.keep))
-
-    return Batch(len(table), features, carried, place)
+    kept = pa.Table.from_arrays(_columns(table, request.keep, partitions), list(request.keep))
+    return Batch(len(table), features, lambda _: kept, place)
 
 
 class Row(NamedTuple):
@@ -174,6 +172,9 @@ def table_pieces(
     """A table that is in memory, cut by what its rows will decode to."""
     count, size = len(table), table.get_total_buffer_size()
     sizes = [decoded_sizes(column) for column in table.columns if _is_shared(column.type)]
+    if not sizes and count <= request.piece_rows and size <= 8 * request.piece_bytes:
+        yield table_piece(file, lambda: table, place, size, consumed, request)
+        return
     ends = np.cumsum(sum(sizes, np.full(count, size / max(count, 1))))
     cuts = np.flatnonzero(np.diff(ends // (8 * request.piece_bytes))) + 1
     for start, stop in pairwise(sorted({*range(0, count, request.piece_rows), *cuts, count})):

@@ -1,0 +1,44 @@
+"""Reading every page of an output, to find its damaged parts."""
+
+from pbfast.files.locations import locate
+from pbfast.hasher import stored_hasher
+from pbfast.loading import Store
+from pbfast.store.layouts import from_table
+from pbfast.store.reading import Entry, entries_of, require_rows
+from pbfast.threads import ordered_map, thread_count
+
+_BATCH_BYTES = 1 << 23
+_AGAIN = "run the command that wrote it again"
+
+
+def _fault(entry: Entry) -> str:
+    try:
+        file, rows = entry.inspect(), 0
+        with file.open() as parquet:
+            record = stored_hasher(file.schema.metadata)._record
+            step = max(1, _BATCH_BYTES // record.row_bytes)
+            for batch in parquet.iter_batches(step, use_threads=False):
+                rows += len(from_table(batch, record)[0])
+            require_rows(rows, sum(file.group_rows))
+    except (ValueError, TypeError, OSError) as error:
+        return str(error)
+    return ""
+
+
+def check_output(path: str) -> tuple[bool, list[str]]:
+    """Whether it is whole, and what to tell the user."""
+    location = locate(path)
+    try:
+        entries = entries_of(location)
+    except ValueError as error:
+        advice = "" if "is unfinished" in str(error) else f"; {_AGAIN}, with --overwrite"
+        raise ValueError(f"{error}{advice}") from None
+    faults = [fault for fault in ordered_map(_fault, entries, thread_count(None)) if fault]
+    if not faults:
+        return True, [
+            f"{location.name} is whole: {Store(path).rows:,} rows in {len(entries):,} file(s)"
+        ]
+    advice = f"{_AGAIN}, with --overwrite"
+    if entries[0].listed:
+        advice = f"delete the files named above, and {_AGAIN}: it writes only what is missing"
+    return False, [*faults, f"{len(faults):,} of {len(entries):,} file(s) are damaged; {advice}"]
