@@ -52,7 +52,7 @@ def race(benchmark, tmp_path):
         for folder in tmp_path.glob("out-*"):
             shutil.rmtree(folder)
 
-    def run(work, ours, peers, per, *, at_least=None, at_most=None, group=None):
+    def run(work, ours, peers, per, *, at_least=None, at_most=None, cost=False, group=None):
         for call in ours, *peers.values():
             call()
         times = {name: [_seconds(call)] for name, call in peers.items()}
@@ -73,7 +73,7 @@ def race(benchmark, tmp_path):
             f"{seconds / count * 1e9:,.{2 if seconds / count < 1e-7 else 0}f}"
             for seconds in (own, best[fastest])
         ]
-        ratio = own / best[fastest] if at_most else best[fastest] / own
+        ratio = own / best[fastest] if at_most or cost else best[fastest] / own
         record(work, f"{shown[0]} ns/{unit}", f"{fastest} {shown[1]}", ratio, at_least, at_most)
         if group:
             GROUPS.setdefault(group, []).append(ratio)

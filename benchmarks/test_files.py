@@ -4,27 +4,18 @@ import os
 import subprocess
 import sys
 import time
-from contextlib import contextmanager, suppress
 from functools import partial
-from itertools import count
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.json
 import pyarrow.parquet as pq
 import pytest
-import rensa
 from sklearn.datasets import load_svmlight_file
 
 from benchmarks.conftest import record
-from benchmarks.workloads import id_lists, real, synthetic, write_libsvm
-from pbfast import Hasher, hash_files
-
-
-def job(source, threads=1, hasher=None):
-    """Each run writes a new folder, as a user's would: replacing a file waits on the disk."""
-    outputs = (source.with_name(f"out-{threads}-{run}") for run in count())
-    return lambda: hash_files(source, next(outputs), hasher or Hasher(), threads=threads)
+from benchmarks.workloads import id_lists, job, real, synthetic, write_libsvm
+from pbfast import Hasher
 
 
 @pytest.mark.parametrize("style", [".6g", ".16g", "real"])
@@ -34,6 +25,19 @@ def test_libsvm(race, data, tmp_path, style):
     peers = {"load_svmlight_file": partial(load_svmlight_file, source)}
     work = f"LIBSVM to Parquet, {name or style.strip('.g') + ' digits'}"
     race(work, job(source), peers, (matrix.nnz, "nnz"), at_least=5)
+
+
+def test_syncing(race, tmp_path, monkeypatch):
+    matrix = synthetic(20, 5_000_000)
+    synced = job(write_libsvm(tmp_path / "a.svm", matrix))
+
+    def unsynced():
+        with monkeypatch.context() as patch:
+            patch.setattr(os, "fsync", lambda _: None)
+            synced()
+
+    work = "LIBSVM to Parquet, an output of 64 MB, cost of syncing"
+    race(work, synced, {"without": unsynced}, (matrix.nnz, "nnz"), cost=True)
 
 
 def list_parquet(path, matrix, group_rows, copies=1):
@@ -68,64 +72,6 @@ def test_parquet_on_two_threads(race, tmp_path, group_rows):
     two, one = (job(source, threads, Hasher(k=256)) for threads in (2, 1))
     work = f"Parquet to Parquet, groups of {group_rows:,}, two threads"
     race(work, two, {"one thread": one}, (20_000_000, "nnz"), at_least=1.6)
-
-
-@pytest.fixture(scope="module")
-def texts(data):
-    if data is not None:
-        table = pyarrow.json.read_json(data / "20newsgroups/20news-bydate.jsonl.bz2")
-        return "20 Newsgroups", table["text"].combine_chunks()
-    words = np.random.default_rng(0).zipf(1.2, (15_000, 300)) % 10**7
-    return "synthetic text", pa.array(" ".join(map(str, row)) for row in words.tolist())
-
-
-def rensa_shingles(strings):
-    split = (text.split() for text in strings)
-    grams = [list(map(" ".join, zip(w, w[1:], w[2:], strict=False))) for w in split]
-    return rensa.RMinHash.digest_matrix_from_token_sets(grams, 128, 1)
-
-
-@pytest.mark.parametrize(("peer", "target"), [("rensa", 5), ("Daft", 2)])
-def test_text(race, texts, peer, target):
-    name, strings = texts
-    peers = {"rensa": partial(rensa_shingles, strings.to_pylist())}
-    if peer == "Daft":
-        import daft
-        from daft.functions import minhash
-
-        frame = daft.from_arrow(pa.table({"text": strings}))
-
-        def run(function):
-            column = minhash(frame["text"], num_hashes=128, ngram_size=3, hash_function=function)
-            return frame.select(column).collect()
-
-        peers = {f"Daft {each}": partial(run, each) for each in ("murmurhash3", "xxhash")}
-    ours = partial(Hasher(ngrams="word:3").hash, strings, threads=1)
-    with one_cpu():
-        race(
-            f"minhash of word 3-grams, {name}",
-            ours,
-            peers,
-            (strings.nbytes, "byte"),
-            at_least=target,
-        )
-
-
-@contextmanager
-def one_cpu():
-    """Daft has no setting for one thread, so all of the process's threads share one CPU."""
-    allowed = os.sched_getaffinity(0)
-
-    def pin(cpus):
-        for thread in os.listdir("/proc/self/task"):
-            with suppress(ProcessLookupError):
-                os.sched_setaffinity(int(thread), cpus)
-
-    pin({min(allowed)})
-    try:
-        yield
-    finally:
-        pin(allowed)
 
 
 # A child's own rusage would count the memory that its parent had at the fork.

@@ -1,8 +1,14 @@
 """Seeded inputs for the benchmarks."""
 
+from itertools import count
+
 import numpy as np
+import pyarrow as pa
+import pyarrow.json
 import scipy.sparse as sp
 from sklearn.datasets import load_digits, load_svmlight_file
+
+from pbfast import Hasher, hash_files
 
 SHAPES = [(20, 128), (100, 256), (400, 256), (4000, 128)]  # non-zeros a row, and k
 
@@ -10,11 +16,11 @@ SHAPES = [(20, 128), (100, 256), (400, 256), (4000, 128)]  # non-zeros a row, an
 def synthetic(length, total, width=2**24):
     """Rows of `length` distinct ids with log-normal float64 weights, about `total` in all."""
     rng = np.random.default_rng(0)
-    count, stride = max(1, total // length), width // length
-    ids = np.arange(length) * stride + rng.integers(0, stride, (count, length))
-    indptr = np.arange(count + 1, dtype=np.int32) * length
-    values = rng.lognormal(size=count * length)
-    return sp.csr_array((values, ids.ravel().astype(np.int32), indptr), shape=(count, width))
+    rows, stride = max(1, total // length), width // length
+    ids = np.arange(length) * stride + rng.integers(0, stride, (rows, length))
+    indptr = np.arange(rows + 1, dtype=np.int32) * length
+    values = rng.lognormal(size=rows * length)
+    return sp.csr_array((values, ids.ravel().astype(np.int32), indptr), shape=(rows, width))
 
 
 def real(data, total):
@@ -51,3 +57,24 @@ def write_libsvm(path, matrix, style=".6g", copies=1):
         for _ in range(copies):
             file.write(content)
     return path
+
+
+def job(source, threads=1, hasher=None):
+    """Each run writes a new folder, as a user's would: replacing a file waits on the disk."""
+    outputs = (source.with_name(f"out-{threads}-{run}") for run in count())
+    return lambda: hash_files(source, next(outputs), hasher or Hasher(), threads=threads)
+
+
+def newsgroups(data):
+    """A name, and an Arrow array of texts."""
+    if data is not None:
+        table = pyarrow.json.read_json(data / "20newsgroups/20news-bydate.jsonl.bz2")
+        return "20 Newsgroups", table["text"].combine_chunks()
+    words = np.random.default_rng(0).zipf(1.2, (15_000, 300)) % 10**7
+    return "synthetic text", pa.array(" ".join(map(str, row)) for row in words.tolist())
+
+
+def shingles(text, n):
+    """The fastest way in Python that was found, for peers that take tokens."""
+    words = text.split()
+    return list(map(" ".join, zip(*(words[i:] for i in range(n)), strict=False))) or [text]

@@ -1,9 +1,10 @@
 """The hasher: its parameters, their checks, and the run of a kernel over an input."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
+from itertools import islice
 from typing import Annotated, Any
 
 import numpy as np
@@ -13,17 +14,20 @@ from pbfast.errors import one_of, rows_from, whole_number
 from pbfast.flags import Flag, flags_of
 from pbfast.kernels import Array, Scheme
 from pbfast.methods import METHODS
+from pbfast.rows.arrow import TEXT_ADVICE
 from pbfast.rows.csr import Rows, Source
 from pbfast.rows.fields import field_source
+from pbfast.rows.idf import Frequencies, Idf
 from pbfast.rows.sources import row_sources
-from pbfast.rows.texts import parse_ngrams, text_sources
+from pbfast.rows.texts import TOKENIZERS, Cutting, parse_ngrams, text_sources
 from pbfast.signatures import Signatures
 from pbfast.store.bits import allocate_packed
-from pbfast.store.record import KEY, Record, as_damage, differences
+from pbfast.store.record import KEY, LATER_PARAMETERS, Record, as_damage, differences
 from pbfast.threads import balanced_bounds, run_ranges, thread_count
 
 MOST_HASHES = 65_536
 MOST_BITS = 32
+_STREAMED_ROWS = 4096
 
 
 def chunk_widths(bits: int, chunks: int | Sequence[int] | None) -> tuple[int, ...]:
@@ -36,7 +40,7 @@ def chunk_widths(bits: int, chunks: int | Sequence[int] | None) -> tuple[int, ..
     return tuple(bits // count + (chunk < bits % count) for chunk in range(count))
 
 
-def _flag(name: str, value: object) -> bool:
+def as_flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}")
     return bool(value)
@@ -67,6 +71,11 @@ class Hasher:
         Take each row as a text, and cut it into ``"word:N"`` or ``"char:N"`` n-grams.
     lowercase : bool
         With `ngrams`: fold A to Z into a to z.
+    tokenizer : {"space", "unicode"}
+        With `ngrams`. "space" ends words at white space. "unicode" serves any script: it folds case
+        and accents, and cuts at punctuation. `words` shows the result.
+    idf : table or None
+        What `fit_idf` has counted.
 
     Attributes
     ----------
@@ -93,6 +102,10 @@ class Hasher:
     n_features: Annotated[int | None, Flag("cminhash: the size of its ring.")] = None
     ngrams: Annotated[str | None, Flag("Cut text into word:N or char:N; word:1 by default.")] = None
     lowercase: Annotated[bool, Flag("Fold A to Z in text.")] = False
+    tokenizer: Annotated[
+        str, Flag("space: words end at white space. unicode: any script, without case or accents.")
+    ] = "space"
+    idf: Annotated[Idf | None, Flag("Weigh features by their rarity in the inputs.")] = None
     widths: tuple[int, ...] = dataclasses.field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -101,8 +114,8 @@ class Hasher:
         settle("k", whole_number("k", self.k, 1, MOST_HASHES))
         settle("bits", whole_number("bits", self.bits, 1, MOST_BITS))
         settle("seed", whole_number("seed", self.seed, 0, 2**64 - 1))
-        settle("signed", _flag("signed", self.signed))
-        settle("lowercase", _flag("lowercase", self.lowercase))
+        settle("signed", as_flag("signed", self.signed))
+        settle("lowercase", as_flag("lowercase", self.lowercase))
         settle("widths", chunk_widths(self.bits, self.chunks))
         if self.chunks is not None:
             settle("chunks", self.widths if isinstance(self.chunks, Iterable) else int(self.chunks))
@@ -118,6 +131,15 @@ class Hasher:
                 raise ValueError(
                     f"k={self.k} exceeds n_features={self.n_features}, after which shifts repeat"
                 )
+        one_of("tokenizer", self.tokenizer, TOKENIZERS)
+        if self.idf is not None:
+            if not isinstance(self.idf, Idf):
+                raise TypeError("idf is a table, which comes from hasher.fit_idf(rows)")
+            self._require_weights()
+        if self.tokenizer == "unicode":
+            if self.ngrams is None:
+                raise ValueError("tokenizer is for text, and needs ngrams")
+            settle("lowercase", False)  # it folds case anyway, and equal bits need equal hashers
         if self.ngrams is not None:
             parse_ngrams(self.ngrams)
             if takes == "fields":
@@ -132,11 +154,22 @@ class Hasher:
     @property
     def _record(self) -> Record:
         parameters = {name: getattr(self, name) for name in flags_of(Hasher)}
-        return Record({**parameters, "chunks": list(self.widths)})
+        parameters["chunks"] = list(self.widths)
+        parameters["idf"] = self.idf and {"rows": self.idf.rows, "digest": self.idf.digest}
+        for name, default in LATER_PARAMETERS.items():
+            if parameters[name] == default:
+                del parameters[name]
+        return Record(parameters, self.idf.table if self.idf else None)
+
+    def _require_weights(self) -> None:
+        if self._takes != "weights":
+            raise ValueError(f"IDF is a weight, which {self.method} ignores; use dart or icws")
 
     def _require_same(self, other: "Hasher", what: str) -> None:
         if self != other:
-            differing = differences(self._record.parameters, other._record.parameters)
+            differing = differences(
+                *(LATER_PARAMETERS | each._record.parameters for each in (self, other))
+            )
             raise ValueError(f"{what} come from different hashers, which differ in {differing}")
 
     def hash(self, X: Any, threads: int | None = None) -> Signatures:
@@ -175,11 +208,67 @@ class Hasher:
             first += bounds[-1]
         return Signatures(self, packed, empty)
 
+    def fit_idf(self, X: Any, threads: int | None = None) -> "Hasher":
+        """A new hasher that multiplies each weight by ln((1 + n) / (1 + the rows that hold it)).
+
+        The counts are kept in a table of 4 MiB, which is part of the hasher and is stored with its
+        signatures.
+
+        Parameters
+        ----------
+        X : whatever `hash` takes
+            An iterator of rows is read a few at a time.
+        threads : int or None
+
+        Examples
+        --------
+        >>> hasher = Hasher("dart", ngrams="word:1").fit_idf(["the fox", "the hen"])
+        >>> hasher.hash(["the", "the owl"]).empty.tolist()
+        [True, False]
+        """
+        self._require_weights()
+        threads, frequencies = thread_count(threads), Frequencies()
+        is_stream = isinstance(X, Iterator) and not hasattr(X, "__arrow_c_stream__")
+        with notes.Notes().gathering() as found:
+            for batch in iter(lambda: list(islice(X, _STREAMED_ROWS)), []) if is_stream else [X]:
+                for source in self._sources(batch):
+                    task = partial(self._count_block, source, found, frequencies)
+                    with rows_from(frequencies.rows):
+                        run_ranges(task, balanced_bounds(source.offsets, 10, 20, threads), threads)
+        found.report(by_sets=False)
+        return dataclasses.replace(self, idf=frequencies.result())
+
+    def _distinct_ids(self, source: Source, start: int, stop: int) -> Array:
+        with rows_from(start):
+            return source.block(start, stop).as_weights(self.signed)[1]  # type: ignore[no-any-return]
+
+    def _count_block(
+        self, source: Source, found: notes.Notes, frequencies: Frequencies, start: int, stop: int
+    ) -> None:
+        with found.gathering():
+            frequencies.add(stop - start, self._distinct_ids(source, start, stop))
+
+    def words(self, text: str) -> list[str]:
+        """The words that a text is cut into, from which its n-grams are made.
+
+        Examples
+        --------
+        >>> Hasher(ngrams="word:5", tokenizer="unicode").words("Crème BRÛLÉE, 東京!")
+        ['creme', 'brulee', '東', '京']
+        """
+        return self._cutting.words(text)
+
+    @property
+    def _cutting(self) -> Cutting:
+        if self.ngrams is None:
+            raise ValueError(f"this hasher takes no text; {TEXT_ADVICE}")
+        return Cutting(*parse_ngrams(self.ngrams), self.lowercase, self.tokenizer)
+
     def _sources(self, data: Any) -> list[Source]:
         if self._takes == "fields":
             return [field_source(data, self.k, self.bits)]
         if self.ngrams is not None:
-            return text_sources(data, self.ngrams, self.lowercase, self._takes == "weights")
+            return text_sources(data, self._cutting, self._takes == "weights")
         return row_sources(data)
 
     def _hash_block(
@@ -206,6 +295,8 @@ class Hasher:
             return rows.indptr
         arguments: list[Any]
         if method.takes == "weights":
+            if self.idf is not None:
+                rows = self.idf.weighed(Rows(*rows.as_weights(self.signed), name_of=rows.name_of))
             indptr, *arguments = rows.as_weights(self.signed)
         else:
             indptr, ids = rows.as_sets(self.n_features)
@@ -219,10 +310,13 @@ def stored_hasher(metadata: Mapping[bytes, bytes] | None, given: Hasher | None =
     if metadata and KEY in metadata:
         record = Record.decode(metadata)
         with as_damage():
-            stored = Hasher(**record.parameters)
+            facts = record.parameters.get("idf")
+            idf = facts and Idf(facts["rows"], facts["digest"], record.idf_table)
+            parameters: dict[str, Any] = {**record.parameters, "idf": idf}
+            stored = Hasher(**parameters)
         if given is not None:
             stored._require_same(given, "the stored signatures and hasher=")
-        return stored
+        return given if given and given.idf and given.idf.table else stored
     if given is None:
         raise ValueError(
             "there is no pbfast metadata; if another tool dropped it in a rewrite, pass hasher="

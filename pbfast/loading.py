@@ -5,11 +5,21 @@ from itertools import repeat
 from typing import Any
 
 from pbfast.errors import rows_from, whole_number
-from pbfast.files.locations import PathLike, locate, naming
+from pbfast.files.locations import Location, PathLike, locate, naming
 from pbfast.hasher import Hasher, stored_hasher
 from pbfast.signatures import Signatures
 from pbfast.store.layouts import LAYOUTS, from_table, layout_of
+from pbfast.store.manifest import manifest_metadata
 from pbfast.store.reading import require_rows, stored_files
+
+
+def _with_idf_table(hashers: list[Hasher], folder: Location) -> Hasher:
+    """Of equal hashers, one that has the table: a part leaves it to its folder's manifest."""
+    for hasher in hashers:
+        if hasher.idf is None or hasher.idf.table is not None:
+            return hasher
+    metadata = manifest_metadata(folder)
+    return found if metadata and (found := stored_hasher(metadata)) == hasher else hasher
 
 
 class Store:
@@ -34,7 +44,7 @@ class Store:
             hashers[0]._require_same(hashers[-1], both)
             if file.schema.names != first.schema.names:
                 raise ValueError(f"{both} have different columns")
-        self.stored_hasher = self.hasher = hashers[0]
+        self.stored_hasher = self.hasher = _with_idf_table(hashers, first.location.parent)
         if chunks is not None or bits is not None:
             self.hasher = self.convert(first.schema.empty_table()).repartition(chunks, bits).hasher
         self.rows = sum(sum(file.group_rows) for file in self.files)

@@ -16,11 +16,17 @@ FIRST_FEW = 5
 
 # What is counted. The names are stored in parts, for a job that resumes.
 BAD, SURROGATES, ROUNDED = "bad records", "surrogates", "rounded labels"
-TEXTS, UNCUT = "texts", "uncut texts"
+TEXTS, UNCUT, SHORT = "texts", "uncut texts", "short texts"
 DENSE, FULL, PADDED = "dense rows", "full rows", "padded rows"
 LINES, LABELLED = "libsvm rows", "labelled rows"
 UNREAD = "rows unread in "  # followed by the name of a file whose header claims them
 SAID = "said: "  # followed by a whole message
+
+_UNCUT_ADVICE = {
+    UNCUT: "tokenizer='unicode' (--tokenizer unicode) cuts scripts without spaces, and "
+    "ngrams='char:3' (--ngrams char:3) suits short texts",
+    SHORT: "give shorter n-grams, such as ngrams='char:3' (--ngrams char:3)",
+}
 
 _lock = threading.Lock()
 _current: ContextVar["Notes | None"] = ContextVar("pbfast notes", default=None)
@@ -79,12 +85,12 @@ class Notes:
                 "no LIBSVM line has a label; if the lines start with label:weight, "
                 "which is now hashed as a feature, give --label-weights"
             )
-        if counts[UNCUT] > max(1, counts[TEXTS] * 0.75):
-            yield (
-                f"{counts[UNCUT]:,} of {counts[TEXTS]:,} texts are one token each, or hardly cut, "
-                "so texts that differ at all will score 0; for short texts, or a script without "
-                "spaces, give ngrams='char:3' (--ngrams char:3)"
-            )
+        for kind, advice in _UNCUT_ADVICE.items():
+            if counts[kind] > max(1, counts[TEXTS] * 0.75):
+                yield (
+                    f"{counts[kind]:,} of {counts[TEXTS]:,} texts are one token each, or hardly "
+                    f"cut, so texts that differ at all will score 0; {advice}"
+                )
         if by_sets and counts[FULL] + counts[PADDED] == counts[DENSE] > 1:
             effect = (
                 "its only zeros look like padding, so rows of one length get the same signature"

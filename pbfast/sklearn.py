@@ -1,6 +1,6 @@
 """Pb-Hash as a scikit-learn transformer."""
 
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Iterator, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from pbfast.errors import require_memory
 from pbfast.extras import needs
-from pbfast.hasher import Hasher
+from pbfast.hasher import Hasher, as_flag
 from pbfast.kernels import Array
 from pbfast.methods import METHODS
 from pbfast.rows.frames import Frame, is_plain_numbers, unwrapped
@@ -40,15 +40,17 @@ def _holds_tokens(X: Any) -> bool:
 
 
 class PbHashTransformer(TransformerMixin, BaseEstimator):  # type: ignore[misc]
-    """Hash rows, and give `Signatures.one_hot` for a linear model. Nothing is learned.
+    """Hash rows, and give `Signatures.one_hot` for a linear model.
 
     The input is a matrix, as everywhere in scikit-learn. It may also be a frame or a series, which
     is read by its types, or rows that are sets, dicts or lists of strings, or with `ngrams` texts.
 
     Parameters
     ----------
-    method, k, bits, chunks, seed, signed, n_features, ngrams, lowercase
+    method, k, bits, chunks, seed, signed, n_features, ngrams, lowercase, tokenizer
         As for `pbfast.Hasher`.
+    idf : bool
+        Let `fit` learn how rare each feature is, as `pbfast.Hasher.fit_idf` does.
     threads : int or None
         None is the CPUs that this process may use.
 
@@ -62,6 +64,8 @@ class PbHashTransformer(TransformerMixin, BaseEstimator):  # type: ignore[misc]
     (3, 512)
     """
 
+    tokenizer, idf = "space", False  # for pickles of the first release
+
     def __init__(
         self,
         method: str = "minhash",
@@ -74,6 +78,8 @@ class PbHashTransformer(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         n_features: int | None = None,
         ngrams: str | None = None,
         lowercase: bool = False,
+        tokenizer: str = "space",
+        idf: bool = False,
         threads: int | None = None,
     ) -> None:
         self.method = method
@@ -85,6 +91,8 @@ class PbHashTransformer(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         self.n_features = n_features
         self.ngrams = ngrams
         self.lowercase = lowercase
+        self.tokenizer = tokenizer
+        self.idf = idf
         self.threads = threads
 
     def __sklearn_tags__(self) -> Any:
@@ -127,13 +135,18 @@ class PbHashTransformer(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         return X
 
     def fit(self, X: Any, y: Any = None) -> "PbHashTransformer":
-        """Check the parameters and the input."""
+        """Check the parameters and the input, and with `idf` count its features."""
         parameters = self.get_params()
-        del parameters["threads"]
+        del parameters["threads"], parameters["idf"]
         hasher = Hasher(**parameters)
-        self._checked(X, hasher, fitting=True)
-        self.hasher_ = hasher
+        X = self._checked(X, hasher, fitting=True)
+        self.hasher_ = hasher.fit_idf(X, self.threads) if as_flag("idf", self.idf) else hasher
         return self
+
+    def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
+        """As `fit` and then `transform`, also for rows that can be read only once."""
+        X = list(X) if isinstance(X, Iterator) else X
+        return self.fit(X, y, **fit_params).transform(X)
 
     def transform(self, X: Any) -> Any:
         """A float32 ``csr_array`` with rows of unit length."""

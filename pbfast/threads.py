@@ -34,9 +34,12 @@ def thread_count(threads: int | None) -> int:
 
 
 def ordered_map(
-    function: Callable[[Item], Result], items: Iterable[Item], threads: int
+    function: Callable[[Item], Result], items: Iterable[Item], threads: int, ahead: int = 2
 ) -> Generator[Result, None, None]:
-    """Like `map`, with a few items in flight. Errors too arrive in the order of the items."""
+    """Like `map`, with `ahead` items in flight for each thread.
+
+    Errors too arrive in the order of the items.
+    """
     if threads == 1:
         yield from map(function, items)
         return
@@ -52,7 +55,7 @@ def ordered_map(
             except Exception:
                 yield from (future.result() for future in pending)
                 raise
-            if len(pending) > 2 * threads:
+            if len(pending) > ahead * threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
@@ -107,7 +110,7 @@ def balanced_bounds(
     rows = len(offsets) - 1
     total = int(offsets[-1] - offsets[0]) * entry_cost + rows * row_cost
     size = min(_task_size(total, threads), _MOST_ENTRIES * entry_cost)
-    if total <= size:
+    if total <= 1.25 * size:
         return [0, rows] if rows else [0]
     work = (offsets - offsets[0]) * entry_cost + np.arange(rows + 1) * row_cost
     cuts = np.searchsorted(work, np.arange(size, total, size)) // least_rows * least_rows

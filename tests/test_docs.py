@@ -78,6 +78,14 @@ def test_network_experiment(data):
     assert (data / "network.png").exists()
 
 
+def test_text_experiment(data):
+    printed = run_python(
+        "-m", "scripts.experiments.text", data, "--out", data, "-k", 64, "--seeds", 1
+    )
+    assert "| dart, unicode, IDF | 100.0 |" in printed
+    assert (data / "text.png").exists()
+
+
 def test_figures_without_data_are_labelled_synthetic(tmp_path):
     printed = run_python(
         "-m", "scripts.experiments.figures", "--out", tmp_path, "--repetitions", 20

@@ -3,7 +3,7 @@
 import time
 from typing import Annotated, Any
 
-from typer import BadParameter, Option
+from typer import BadParameter, Context, Option
 
 from pbfast.cli import shared, terminal
 from pbfast.files.locations import locate
@@ -13,6 +13,7 @@ from pbfast.readers.protocol import PART_BYTES
 
 @shared.with_hashing_flags
 def hash(
+    context: Context,
     inputs: shared.Inputs,
     output: Annotated[
         str | None, Option("-o", "--output", help="A .parquet file, or a folder of parts.")
@@ -22,6 +23,7 @@ def hash(
         Option("--dry-run", help="Show the files, the columns and the first rows; write nothing."),
     ] = False,
     *,
+    like: shared.Like = None,
     layout: Annotated[
         str,
         Option(help="packed, or codes for learners without pbfast.", rich_help_panel=shared.SCALE),
@@ -45,20 +47,24 @@ def hash(
     started = time.perf_counter()
 
     def run() -> list[str]:
-        hasher, target = shared.hasher_from(flags), None if output is None else locate(output)
+        hasher = shared.hasher_from(context, flags, like)
+        target = None if output is None else locate(output)
         request = make_request(hasher, layout, shared.given(flags, ReadingOptions))
         corpus = open_corpus(inputs, target, request)
-        job = make_job(corpus, shared.fitted(hasher, corpus.request, flags), layout, part_bytes)
+        hasher = hasher if like else shared.fitted(hasher, corpus.request, flags)
+        job = make_job(corpus, hasher, layout, part_bytes)
         if dry_run or target is None:
             return list(preview(corpus, job))
         with scheduler_executor(scheduler) as executor, terminal.progress_bar() as progress:
-            done = run_job(corpus, job, target, overwrite, threads, executor, progress)
+            done = run_job(
+                corpus, job, target, overwrite, threads, executor, progress, flags["idf"]
+            )
         bad = f", {done.bad_rows:,} of them bad" if done.bad_rows else ""
         empty = f" ({done.empty_rows:,} empty{bad})" if done.empty_rows else ""
         parts = f" ({done.files} parts)" if done.files > 1 else ""
         seconds = time.perf_counter() - started
         written = f"{done.rows:,} rows{empty} -> {target.name}{parts}"
-        how = f"{shared.describe_hasher(job.hasher)}, from {what_is_hashed(corpus)}"
+        how = f"{shared.describe_hasher(hasher, flags['idf'])}, from {what_is_hashed(corpus)}"
         return [f"{written}: {how}, {seconds:.2f} s"]
 
     with terminal.messages():

@@ -23,6 +23,7 @@ def info(
         "rows": store.rows,
         **{name: value for name, value in stored["hasher"].items() if value is not None},
         "chunks": f"{len(hasher.widths)} ({' + '.join(map(str, hasher.widths))} bits)",
+        **({"idf": hasher.idf} if hasher.idf else {}),
         "bytes a row": hasher._record.row_bytes,
         "model width": theory.model_width(hasher.widths, hasher.k),
         "layout": store.layout,

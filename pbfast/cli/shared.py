@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Iterable
 from typing import Annotated, Any, get_args
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from pbfast.flags import Flag, Function, flag_name, flags_of
 from pbfast.hasher import Hasher
@@ -17,6 +17,12 @@ SCALE = "Output and scale"
 Inputs = Annotated[
     list[str],
     Argument(help="Files, folders, globs or URIs; - is standard input.", metavar="INPUT..."),
+]
+Like = Annotated[
+    str | None,
+    Option(
+        help="Take the whole hasher from these.", metavar="SIGNATURES", rich_help_panel="Hasher"
+    ),
 ]
 Overwrite = Annotated[
     bool, Option("--overwrite", help="Replace an existing output.", rich_help_panel=SCALE)
@@ -34,8 +40,8 @@ def _parameter(name: str, kind: Any, flag: Flag) -> inspect.Parameter:
         kind, text, default = list[str], f"{text} Repeat for several.", None
     elif name == "chunks":
         kind = str
-    elif kind is bool:
-        names = [flag_name(name)]  # without a --no- twin
+    elif kind is bool or name == "idf":
+        kind, default, names = bool, False, [flag_name(name)]  # without a --no- twin
     elif name == "k":
         names, default = ["-k", "--k"], None  # for ids it depends on the input
     option = Option(*names, help=text, rich_help_panel=flag.panel)
@@ -73,11 +79,25 @@ def _parse_chunks(text: str | None) -> int | list[int] | None:
         ) from None
 
 
-def hasher_from(flags: dict[str, Any]) -> Hasher:
-    parameters = given(flags, Hasher) | {"chunks": _parse_chunks(flags["chunks"])}
-    if flags["lowercase"]:
+def typed_hasher_flags(context: Context) -> list[str]:
+    sources = {name: context.get_parameter_source(name) for name in flags_of(Hasher)}
+    return [name for name, source in sources.items() if source and source.name == "COMMANDLINE"]
+
+
+def hasher_from(context: Context, flags: dict[str, Any], like: str | None) -> Hasher:
+    if like is not None:
+        from pbfast.loading import Store
+
+        for name in typed_hasher_flags(context):
+            raise ValueError(f"--like takes the whole hasher, so {flag_name(name)} cannot be given")
+        return Store(like).hasher
+    parameters = given(flags, Hasher) | {"chunks": _parse_chunks(flags["chunks"]), "idf": None}
+    if flags["lowercase"] or flags["tokenizer"] != "space":
         parameters.setdefault("ngrams", "word:1")
-    return Hasher(**parameters)
+    hasher = Hasher(**parameters)
+    if flags["idf"]:
+        hasher._require_weights()
+    return hasher
 
 
 def fitted(hasher: Hasher, request: Request, flags: dict[str, Any]) -> Hasher:
@@ -89,6 +109,9 @@ def fitted(hasher: Hasher, request: Request, flags: dict[str, Any]) -> Hasher:
     return hasher
 
 
-def describe_hasher(hasher: Hasher) -> str:
-    text = f", {hasher.ngrams}" if hasher.ngrams else ""
+def describe_hasher(hasher: Hasher, idf: bool = False) -> str:
+    text = (
+        f", {'unicode ' * (hasher.tokenizer == 'unicode')}{hasher.ngrams}" if hasher.ngrams else ""
+    )
+    text += ", idf" * (idf or hasher.idf is not None)
     return f"{hasher.method}{text}, k={hasher.k}, bits={hasher.bits}, chunks={len(hasher.widths)}"

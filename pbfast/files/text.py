@@ -17,7 +17,7 @@ from pbfast.kernels import Array
 Range: TypeAlias = tuple[int, int]
 
 LONGEST_LINE = 128 << 20
-PADDING = b"\n" * 16  # ends the last line, and lets kernels read whole words
+PADDING = b"\n" * 80  # ends the last line, and lets kernels read whole vectors
 
 _ENCODING_ADVICE = "give the file's encoding, such as --encoding cp1252"
 _SURROGATE = re.compile(rb"\xed[\xa0-\xbf][\x80-\xbf]")
@@ -98,12 +98,14 @@ class Block(NamedTuple):
         return self
 
 
-def after_last_break(block: Block) -> int:
-    line_feed = block.data.rfind(b"\n", 0, block.size)
-    if not block.text.lone_returns:
-        return line_feed + 1
+def _after_last_break(data: bytes, size: int, lone_returns: bool) -> int:
+    line_feed = data.rfind(b"\n", 0, size)
     # A line feed may yet follow a return at the very end.
-    return max(line_feed, block.data.rfind(b"\r", line_feed + 1, block.size - 1)) + 1
+    return max(line_feed, data.rfind(b"\r", line_feed + 1, size - 1) if lone_returns else -1) + 1
+
+
+def after_last_break(block: Block) -> int:
+    return _after_last_break(block.data, block.size, True)
 
 
 class TextFile(NamedTuple):
@@ -180,7 +182,7 @@ class TextFile(NamedTuple):
         return start - mark, (raw.read_at(min(size, stop - at), at) for at in steps)
 
     def blocks(
-        self, span: Range | None, size: int, cut: Callable[[Block], int] = after_last_break
+        self, span: Range | None, size: int, cut: Callable[[Block], int] | None = None
     ) -> Iterator[Block]:
         """Blocks of about `size` bytes. `cut` says how much of a block is whole records."""
         line = 1 if self.rewrite else 1 + self.skip_lines if self.file.pipe else None
@@ -193,20 +195,26 @@ class TextFile(NamedTuple):
                 held += len(chunk)
                 if held < next_try:
                     continue
-                block = Block(self, b"".join([*waiting, PADDING]), offset, 0, line)
-                whole = cut(block)
-                waiting, held = [block.data[whole:held]], held - whole
+                if cut is None:  # which spares a copy of each block
+                    tail = _after_last_break(chunk, len(chunk), self.lone_returns)
+                    whole = tail and held - len(chunk) + tail
+                else:
+                    chunk = b"".join(waiting)
+                    waiting = [chunk]
+                    whole = tail = cut(Block(self, chunk + PADDING, offset, 0, line))
                 if whole:
                     consumed = raw.tell() - told if span is None and not raw.closed else whole
-                    data = b"".join([memoryview(block.data)[:whole], PADDING])
+                    data = b"".join([*waiting[:-1], memoryview(chunk)[:tail], PADDING])
+                    waiting, held = [chunk[tail:]], held - whole
                     block = Block(self, data, offset, consumed, line)
                     yield block
                     offset, told, line = offset + whole, told + consumed, block._line_at(whole)
                 elif held > LONGEST_LINE:
                     limit = f"the limit of {LONGEST_LINE >> 20} MiB"
-                    raise block.error(0, f"a line, or a record in quotes, is longer than {limit}")
+                    cause = f"a line, or a record in quotes, is longer than {limit}"
+                    raise Block(self, PADDING, offset, 0, line).error(0, cause)
                 # Doubling keeps the work on one very long line linear.
-                next_try = 0 if whole else min(2 * held, LONGEST_LINE + 1)
+                next_try = 0 if whole or cut is None else min(2 * held, LONGEST_LINE + 1)
             if held:
                 yield Block(self, b"".join([*waiting, PADDING]), offset, 0, line)
 

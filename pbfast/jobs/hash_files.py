@@ -12,6 +12,7 @@ from pbfast.files.writing import only_writer
 from pbfast.flags import shows
 from pbfast.hasher import Hasher
 from pbfast.jobs.corpus import Corpus, open_corpus
+from pbfast.jobs.idf import with_idf
 from pbfast.jobs.job import Job, describe, make_job, splits_of
 from pbfast.jobs.outputs import write_folder, write_single
 from pbfast.jobs.preview import preview
@@ -48,6 +49,7 @@ def hash_files(
     threads: int | None = None,
     executor: Executor | None = None,
     progress: Callable[[int, int], None] | None = None,
+    idf: bool = False,
     dry_run: bool = False,
     **options: Unpack[ReadingOptions],
 ) -> Summary:
@@ -71,6 +73,8 @@ def hash_files(
         Runs the splits. Its workers must see `inputs` and `output`, a folder, at the same paths.
     progress : callable, optional
         Called with the input bytes done and their total, from one thread at a time.
+    idf : bool
+        First count the features of all inputs, as `Hasher.fit_idf` does. The output has the result.
     dry_run : bool
         Print the files, the columns and the first rows' features, and write nothing.
     **options
@@ -87,7 +91,7 @@ def hash_files(
         for line in preview(corpus, job):
             print(printable(line))
         return Summary(0, 0, 0)
-    return run_job(corpus, job, target, overwrite, threads, executor, progress)
+    return run_job(corpus, job, target, overwrite, threads, executor, progress, idf)
 
 
 def run_job(
@@ -98,6 +102,7 @@ def run_job(
     threads: int | None,
     executor: Executor | None,
     progress: Callable[[int, int], None] | None,
+    idf: bool = False,
 ) -> Summary:
     threads = thread_count(1 if threads is None and executor is not None else threads)
     single = target.path.lower().endswith(".parquet")
@@ -107,14 +112,17 @@ def run_job(
         if file.pipe:
             raise ValueError(f"workers cannot read {file.name}, which is a pipe; save it first")
     total = sum(file.size for file in corpus.files)
-    counter = Progress(total, progress)
+    counter = Progress(total * (1 + idf), progress)
     with ExitStack() as stack:
+        draft = stack.enter_context(only_writer(target, overwrite)) if single else ""
+        if idf:
+            job = with_idf(corpus, job, threads, executor, counter)
+            counter.start_pass(total)
         splits = [
             spooled(split, job, threads, stack) if split.file.pipe else split
             for split in splits_of(corpus, job)
         ]
         if single:
-            draft = stack.enter_context(only_writer(target, overwrite))
             parts = [write_single(job, splits, draft, target.name, threads, counter)]
         else:
             folder = stack.enter_context(held_folder(target, describe(corpus, job), overwrite))
@@ -124,8 +132,8 @@ def run_job(
         for file in corpus.files:
             file.require_unchanged()
         if not single:
-            folder.commit(parts)
-    counter.advance(total)
+            folder.commit(job.hasher._record, parts)
+    counter.advance(2 * total)
     return _summary(parts, job)
 
 

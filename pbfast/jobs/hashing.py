@@ -1,6 +1,7 @@
 """One piece, hashed. Where bad records become empty rows, they are found by halving it."""
 
 from collections.abc import Callable, Iterator, Set
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,9 +33,10 @@ def _in_column(cause: str, request: Request) -> str:
 def _hash_batch(batch: Batch, job: Job) -> Run:
     try:
         features = batch.features()
-        hashed = isinstance(features, Signatures)  # as a pipe's rows are, when they are read again
-        sig = features if hashed else job.hasher.hash(features, threads=1)
-        return Run(sig, batch.carried, features)
+        if isinstance(features, Signatures):  # as a pipe's rows are, when they are read again
+            return Run(features, batch.carried)
+        work = job.in_place_of_hashing or partial(job.hasher.hash, threads=1)
+        return Run(work(features), batch.carried, features)
     except RowError as error:
         raise BadRecord(batch.place(error.row), _in_column(error.cause, job.request)) from None
     except TypeError as error:

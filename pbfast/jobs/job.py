@@ -35,6 +35,8 @@ class Job(NamedTuple):
     hasher: Hasher
     request: Request
     layout: str
+    # For another pass over the same rows. It takes features, and gives something of their length.
+    in_place_of_hashing: Callable[[Any], Any] | None = None
 
 
 def make_job(corpus: Corpus, hasher: Hasher, layout: str, part_bytes: int) -> Job:
@@ -42,7 +44,8 @@ def make_job(corpus: Corpus, hasher: Hasher, layout: str, part_bytes: int) -> Jo
     part_bytes = whole_number("part_bytes", part_bytes, 1024)
     # Pieces shrink where long signatures would make their output large.
     rows = max(1, _OUTPUT_BYTES_PER_PIECE // hasher._record.row_bytes)
-    piece_bytes = min(corpus.request.piece_bytes, part_bytes // 4, max(1024, 16 * rows))
+    usual = corpus.request.piece_bytes * (2 if corpus.request.takes == "text" else 1)
+    piece_bytes = min(usual, part_bytes // 4, max(1024, 16 * rows))
     if (width := len(corpus.request.columns)) > WIDE:
         piece_bytes = max(piece_bytes, BYTES_PER_COLUMN * width)
     request = dataclasses.replace(

@@ -1,13 +1,13 @@
 """Run a job into one file, or into a folder of parts, here or on an executor."""
 
-import uuid
-from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing
 from functools import partial, reduce
 from itertools import chain
 from typing import Any
 
+from pbfast.jobs.executors import mapped
 from pbfast.jobs.job import Job, Split
 from pbfast.jobs.progress import Progress
 from pbfast.jobs.schemas import Widened, join
@@ -44,6 +44,7 @@ def write_single(
                 first = next(results)
                 with SignatureWriter(draft, name, first[1].schema) as out:
                     _, found = _write(out, chain([first], results), lambda _: False)
+                    out.add_idf_table(job.hasher._record.encode())
             return Part("", name, out.rows, out.empty_rows, True, schema, found)
         except Widened as widened:
             schema = widened.schema
@@ -60,7 +61,7 @@ def _write_part(shelf: Shelf, first: tuple[Item, Any], results: Results, stream:
 
 
 def write_splits(
-    job: Job, splits: list[Split], shelf: Shelf, schema: Any, threads: int, progress: Progress
+    job: Job, shelf: Shelf, schema: Any, threads: int, progress: Progress, splits: list[Split]
 ) -> list[Part]:
     """Write the parts that these splits still lack, and return all of their parts."""
     parts: list[Part] = []
@@ -97,20 +98,6 @@ def write_splits(
             advance(-counted)
 
 
-def _task(_nonce: str, *arguments: Any) -> list[Part]:
-    """The nonce stops Dask from answering with the result of an earlier, equal call."""
-    return write_splits(*arguments)
-
-
-def results_of(futures: list[Future[Any]]) -> Generator[Any, None, None]:
-    try:
-        for future in futures:
-            yield future.result()
-    finally:
-        for future in futures:
-            future.cancel()
-
-
 def _on_executor(
     executor: Executor,
     job: Job,
@@ -121,10 +108,9 @@ def _on_executor(
     progress: Progress,
 ) -> list[Part]:
     shelf = folder.shelf_for_tasks()
-    tasks = [(job, [split], shelf, schema, threads, Progress()) for split in splits]
-    futures = [executor.submit(_task, uuid.uuid4().hex, *task) for task in tasks]
+    task = partial(write_splits, job, shelf, schema, threads, Progress())
     parts = []
-    with closing(results_of(futures)) as results:
+    with closing(mapped(executor, task, ([split] for split in splits), len(splits))) as results:
         for split, written in zip(splits, results, strict=True):
             for part in written:
                 folder.accept(part, shelf.inbox)
@@ -142,11 +128,11 @@ def _on_threads(
     # Threads idle beside the last split, so where they can share pieces it takes many more splits.
     splits_per_thread = 0.8 if streamed else 8
     if threads == 1 or max(sizes) * threads * splits_per_thread >= sum(sizes):
-        return write_splits(job, splits, shelf, schema, threads, progress)
+        return write_splits(job, shelf, schema, threads, progress, splits)
     with ThreadPoolExecutor(threads) as pool:
-        futures = [pool.submit(write_splits, job, [s], shelf, schema, 1, progress) for s in splits]
+        task = partial(write_splits, job, shelf, schema, 1, progress)
         try:
-            return list(chain.from_iterable(results_of(futures)))
+            return list(chain.from_iterable(mapped(pool, task, ([split] for split in splits))))
         except BaseException:
             progress.cancel()
             raise

@@ -14,15 +14,18 @@ class Progress:
 
     def __init__(self, total: int = 0, report: Callable[[int, int], None] | None = None) -> None:
         self._total, self._report, self._done = total, report, 0.0
-        self._cancelled = False
+        self._start, self._cancelled = 0.0, False
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process counts for nobody."""
         return Progress, ()
 
+    def start_pass(self, done: float) -> None:
+        self._done = self._start = done
+
     def restart(self) -> None:
-        self._done = 0.0
+        self._done = self._start
 
     def cancel(self) -> None:
         self._cancelled = True

@@ -29,7 +29,8 @@ def _frozen(job: Job, item: Item) -> bytes:
             with Notes().gathering():
                 typed = run.carried(frozenset())
                 names = {field.name for field in typed.schema if field.type != pa.string()}
-                runs.append((run.signatures, typed, run.carried(names) if names else typed))
+                bits = run.signatures.packed, run.signatures.empty
+                runs.append((bits, typed, run.carried(names) if names else typed))
     return pickle.dumps((item.piece.size, item.notes, runs))
 
 
@@ -57,6 +58,9 @@ def spooled(split: Split, job: Job, threads: int, cleanup: ExitStack) -> Split:
         for _ in range(count):
             size, found, runs = pickle.load(file)
             (gathered() or Notes()).update(found)
-            yield from (_thawed(size // len(runs), *run) for run in runs)
+            yield from (
+                _thawed(size // len(runs), Signatures(job.hasher, *bits), *kept)
+                for bits, *kept in runs
+            )
 
     return split._replace(pieces=pieces)

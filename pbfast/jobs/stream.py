@@ -14,6 +14,7 @@ from pbfast.jobs.schemas import NO_COLUMNS, bare, conform, join, text_names
 from pbfast.notes import Notes
 from pbfast.readers.formats import FORMATS, reader_of
 from pbfast.readers.protocol import NO_ROWS, Bundle, Piece, Records
+from pbfast.store.layouts import to_table
 from pbfast.threads import ordered_map
 
 _NO_PIECE = Piece(0, 0, lambda: NO_ROWS, partial(Records, 0, lambda *_: NO_ROWS))
@@ -68,6 +69,7 @@ class Stream:
     ) -> None:
         self.schema = schema
         self._job = job
+        self._record = job.hasher._record._replace(idf_table=None)
         self._threads = threads
         self._advance = advance
 
@@ -80,7 +82,13 @@ class Stream:
             runs = hash_piece(item.piece, self._job, item.notes)
             layout = self._job.layout
             return item, [
-                (run, run.signatures.to_arrow(layout=layout), self._carried(item, run))
+                (
+                    run,
+                    to_table(
+                        self._record, run.signatures.packed, run.signatures.empty, None, layout
+                    ),
+                    self._carried(item, run),
+                )
                 for run in runs
             ]
 
@@ -93,7 +101,9 @@ class Stream:
         return hashes
 
     def tables(self, items: Iterable[Item]) -> Generator[tuple[Item, Any], None, None]:
-        with closing(ordered_map(self._hash, items, self._threads)) as results:
+        # Enough work to go on with while this thread writes a part and waits for the disk.
+        ahead = 6 if self._job.request.takes == "text" else 3
+        with closing(ordered_map(self._hash, items, self._threads, ahead)) as results:
             for item, runs in results:
                 if self.schema is None:
                     self.schema = reduce(join, (bare(carried.schema) for *_, carried in runs))

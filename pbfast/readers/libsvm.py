@@ -14,7 +14,7 @@ from pbfast.files.text import Block, TextFile
 from pbfast.kernels import Array
 from pbfast.kernels.parsing import libsvm as parser
 from pbfast.readers.protocol import Batch, Piece, Request, Span, line_spans, no_surveys, text_piece
-from pbfast.rows.arrow import from_numpy, to_numpy
+from pbfast.rows.arrow import from_numpy, scratch, to_numpy
 from pbfast.rows.csr import Rows
 
 surveys, spans = no_surveys, line_spans
@@ -29,11 +29,6 @@ _CAUSES = {
     parser.BAD_WEIGHT: "the weight in {} is not a number",
     parser.HUGE_ID: "the id in {} is over 64 bits",
 }
-
-
-def _space(count: int, dtype: Any) -> Array:
-    """Room for the worst case, of which only the part in use is ever touched."""
-    return np.frombuffer(pa.allocate_buffer(count * np.dtype(dtype).itemsize), dtype)
 
 
 def _fill_hard_numbers(numbers: Array, offsets: Array, text: Array) -> None:
@@ -66,11 +61,11 @@ def _qid_column(sizes: Array, signs: Array) -> Any:
 
 def parse(block: Block, one_based: bool, weighted: bool, has_header: bool) -> Batch:
     size = len(block.data)
-    starts, indptr, label_offsets = (_space(size // 2, np.int64) for _ in range(3))
-    qids, qid_signs = _space(size // 2, np.uint64), _space(size // 2, np.int8)
-    ids, values = _space(size // 4, np.uint64), _space(size // 4, np.float64)
-    labels, weights = _space(size // 2, np.float64), _space(size // 2 * weighted, np.float64)
-    hard = tuple((_space(size // 4, np.int64), _space(size, np.uint8)) for _ in range(3))
+    starts, indptr, label_offsets = (scratch(size // 2, np.int64) for _ in range(3))
+    qids, qid_signs = scratch(size // 2, np.uint64), scratch(size // 2, np.int8)
+    ids, values = scratch(size // 4, np.uint64), scratch(size // 4, np.float64)
+    labels, weights = scratch(size // 2, np.float64), scratch(size // 2 * weighted, np.float64)
+    hard = tuple((scratch(size // 4, np.int64), scratch(size, np.uint8)) for _ in range(3))
     indptr[0] = label_offsets[0] = hard[0][0][0] = hard[1][0][0] = hard[2][0][0] = 0
     rows = starts, indptr, label_offsets, qids, qid_signs
     fault, at, count = parser.parse(block.array, rows, (ids, values, labels, weights), hard)

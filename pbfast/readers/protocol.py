@@ -121,7 +121,7 @@ def text_piece(
         bounds = bounds_of(block)
         return Records(len(bounds) - 1, lambda a, b: load(block.part(bounds[a], bounds[b])))
 
-    return Piece(len(block.data), block.consumed, partial(load, block), divide)
+    return Piece(block.size, block.consumed, partial(load, block), divide)
 
 
 def line_spans(file: InputFile, request: Request) -> list[Range | None]:

@@ -8,7 +8,13 @@ import pyarrow as pa
 from pbfast.kernels import Array, read_only
 from pbfast.rows.csr import offsets_of
 
-TEXT_ADVICE = "ngrams='word:1' (--ngrams word:1) cuts text into words"
+TEXT_ADVICE = (
+    "ngrams='word:1' (--ngrams word:1) cuts text into words, best with --tokenizer unicode"
+)
+_OFFSET_TYPES: dict[Any, Any] = {
+    **dict.fromkeys([pa.string(), pa.binary()], np.dtype(np.int32)),
+    **dict.fromkeys([pa.large_string(), pa.large_binary()], np.dtype(np.int64)),
+}
 
 
 def value_type(kind: Any) -> Any:
@@ -62,6 +68,11 @@ def to_numpy(array: Any) -> Array:
     return np.frombuffer(array.buffers()[1], dtype, len(array), array.offset * size)
 
 
+def scratch(count: int, dtype: Any) -> Array:
+    """Room for the worst case, of which only the part in use is ever touched."""
+    return np.frombuffer(pa.allocate_buffer(count * np.dtype(dtype).itemsize), dtype)
+
+
 def bitmap(present: Array) -> Any:
     return None if present.all() else pa.py_buffer(np.packbits(present, bitorder="little"))
 
@@ -78,16 +89,18 @@ def null_mask(array: Any) -> Array:
 
 def string_buffers(strings: Any) -> tuple[Array, Array]:
     """The int64 offsets and the bytes of any kind of string array; a null has no bytes."""
-    strings = plain(strings).cast(pa.large_binary())
-    if strings.null_count:
-        strings = strings.fill_null(b"")
-    _, offsets, data = strings.buffers()
+    strings = plain(strings)
+    if strings.type not in _OFFSET_TYPES:
+        strings = strings.cast(pa.large_binary())
     if not len(strings):
         return read_only(np.zeros(1, np.int64)), read_only(np.empty(0, np.uint8))
-    bounds = np.frombuffer(offsets, np.int64, len(strings) + 1, 8 * strings.offset)
+    (_, offsets, data), kind = strings.buffers(), _OFFSET_TYPES[strings.type]
+    bounds = np.frombuffer(offsets, kind, len(strings) + 1, kind.itemsize * strings.offset)
     content = np.frombuffer(data or b"", np.uint8)
     _check_offsets(bounds, len(content))
-    return read_only(bounds), read_only(content)
+    if strings.null_count and np.diff(bounds)[null_mask(strings)].any():
+        return string_buffers(strings.cast(pa.large_binary()).fill_null(b""))
+    return read_only(bounds.astype(np.int64, copy=False)), read_only(content)
 
 
 def _check_offsets(offsets: Array, size: int) -> None:
@@ -125,13 +138,13 @@ def decoded_sizes(array: Any) -> Array:
     if isinstance(array, pa.ChunkedArray):
         return np.concatenate([np.zeros(0, np.int64), *map(decoded_sizes, array.chunks)])
     array, kind = getattr(array, "storage", array), getattr(array.type, "storage_type", array.type)
+    if kind in _OFFSET_TYPES:
+        return np.diff(string_buffers(array)[0])
     if pa.types.is_dictionary(kind) and len(array.dictionary):
         return np.asarray(decoded_sizes(array.dictionary)[to_numpy(array.indices.fill_null(0))])
-    if str(kind).endswith("_view"):  # a view starts with its length
+    if kind in (pa.string_view(), pa.binary_view()):  # a view starts with its length
         views = np.frombuffer(array.buffers()[1], np.int32, 4 * len(array), 16 * array.offset)
         return np.where(null_mask(array), 0, views[::4].astype(np.int64))
-    if is_text(kind):
-        return np.diff(string_buffers(array)[0])
     if is_list(kind):
         return np.diff(offsets_of(decoded_sizes(array.flatten()))[list_offsets(array)])
     sizes = np.full(len(array), 8)

@@ -1,21 +1,23 @@
 """Documents, cut into word or character n-grams."""
 
 import re
+from collections.abc import Sequence
 from functools import reduce
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from pbfast import notes
 from pbfast.errors import RowTypeError
-from pbfast.kernels import Array
+from pbfast.kernels import Array, read_only
 from pbfast.rows.arrow import chunks_of, decoded_sizes, is_text, plain, string_buffers, value_type
 from pbfast.rows.csr import SHOWN_FEATURES, Rows, Source, offsets_of
 from pbfast.rows.frames import Frame, unwrapped
 from pbfast.rows.lists import as_list, is_missing, mended
 
+TOKENIZERS = ("space", "unicode")
 LONGEST_NGRAM = 64
 _LONGEST_USUAL_WORD = 40  # bytes; a longer mean is a phrase in a script without spaces
 _LONG_ROW = 1 << 20
@@ -29,6 +31,43 @@ def parse_ngrams(ngrams: object) -> tuple[bool, int]:
             f"ngrams must be 'word:N' or 'char:N' with N from 1 to {LONGEST_NGRAM}, not {ngrams!r}"
         )
     return match[1] == "word", int(match[2])
+
+
+class Cutting(NamedTuple):
+    """How texts are cut into n-grams."""
+
+    by_word: bool
+    n: int
+    lowercase: bool
+    tokenizer: str
+
+    def ids(self, offsets: Array, data: Array) -> tuple[Array, Array]:
+        if self.tokenizer == "unicode":
+            from pbfast.kernels.parsing import words
+
+            return words.ngram_ids(offsets, data, self.by_word, self.n)
+        from pbfast.kernels.parsing import tokens
+
+        return tokens.ngram_ids(offsets, data, self.by_word, self.n, self.lowercase)
+
+    def words(self, text: str | bytes) -> list[str]:
+        encoded = _encoded(0, text, "the text") or b""
+        if self.tokenizer == "space":
+            return (encoded.lower() if self.lowercase else encoded).decode(errors="replace").split()
+        from pbfast.kernels.parsing.words import words_of
+
+        return words_of(read_only(np.array([0, len(encoded)])), np.frombuffer(encoded, np.uint8))
+
+    def first_ngrams(self, text: bytes) -> list[str]:
+        units: Sequence[str] = self.words(text)
+        if not self.by_word:
+            from pbfast.kernels.parsing.words import characters_of
+
+            units = characters_of(list(units)) if self.tokenizer == "unicode" else " ".join(units)
+        count = min(max(len(units) - self.n + 1, bool(units)), SHOWN_FEATURES + 1)
+        return [
+            repr((" " * self.by_word).join(units[at : at + self.n])[:80]) for at in range(count)
+        ]
 
 
 def _encoded(row: int, text: Any, column: str) -> bytes | None:
@@ -71,12 +110,14 @@ def _joined(columns: list[Any]) -> Any:
     return pc.binary_join_element_wise(*texts, line_break, null_handling="replace")
 
 
-def _note_uncut(counts: Array, sizes: Array, by_word: bool, n: int) -> None:
+def _note_uncut(counts: Array, sizes: Array, cutting: Cutting) -> None:
     uncut = counts == 1
-    if by_word:
-        uncut |= (counts > 0) & (sizes > _LONGEST_USUAL_WORD * (counts + n - 1))
+    if cutting.by_word and cutting.tokenizer == "space":
+        uncut |= (counts > 0) & (sizes > _LONGEST_USUAL_WORD * (counts + cutting.n - 1))
     notes.note(notes.TEXTS, np.count_nonzero(counts))
-    notes.note(notes.UNCUT, np.count_nonzero(uncut))
+    notes.note(
+        notes.UNCUT if cutting.tokenizer == "space" else notes.SHORT, np.count_nonzero(uncut)
+    )
 
 
 def _counted(indptr: Array, ids: Array) -> Rows:
@@ -91,39 +132,28 @@ def _counted(indptr: Array, ids: Array) -> Rows:
     return Rows(np.searchsorted(firsts, indptr), ids[is_first[:-1]], counts)
 
 
-def _first_ngrams(text: bytes, by_word: bool, n: int, lowercase: bool) -> list[str]:
-    words = (text.lower() if lowercase else text).decode(errors="replace").split()
-    units, between = (words, " ") if by_word else (" ".join(words), "")
-    count = min(max(len(units) - n + 1, bool(units)), SHOWN_FEATURES + 1)
-    return [repr(between.join(units[at : at + n])[:80]) for at in range(count)]
-
-
-def _text_source(columns: list[Any], ngrams: str, lowercase: bool, by_weights: bool) -> Source:
-    from pbfast.kernels.parsing.tokens import ngram_ids
-
-    by_word, n = parse_ngrams(ngrams)
-
+def _text_source(columns: list[Any], cutting: Cutting, by_weights: bool) -> Source:
     def buffers(start: int, stop: int) -> tuple[Array, Array]:
         """Dictionaries are undone and columns joined here, for a few rows at a time."""
         return string_buffers(_joined([column[start:stop] for column in columns]))
 
     def block(start: int, stop: int) -> Rows:
         offsets, data = buffers(start, stop)
-        indptr, ids = ngram_ids(offsets, data, by_word, n, lowercase)
+        indptr, ids = cutting.ids(offsets, data)
         counts = indptr[1:] - indptr[:-1]
-        _note_uncut(counts, offsets[1:] - offsets[:-1], by_word, n)
+        _note_uncut(counts, offsets[1:] - offsets[:-1], cutting)
         is_long = by_weights and counts.max() > _LONG_ROW
         rows = _counted(indptr, ids) if is_long else Rows(indptr, ids)
         return rows._replace(name_of=lambda _: "the id of an n-gram")
 
     def describe(row: int) -> list[str]:
         (start, stop), data = buffers(row, row + 1)
-        return _first_ngrams(data[start:stop][: 1 << 16].tobytes(), by_word, n, lowercase)
+        return cutting.first_ngrams(data[start:stop][: 1 << 16].tobytes())
 
     return Source(offsets_of(reduce(np.add, map(decoded_sizes, columns))), block, describe)
 
 
-def text_sources(data: Any, ngrams: str, lowercase: bool, by_weights: bool) -> list[Source]:
+def text_sources(data: Any, cutting: Cutting, by_weights: bool) -> list[Source]:
     """Several columns are joined by a line break."""
     data = unwrapped(data)
     if isinstance(data, np.ndarray) and data.ndim == 2:
@@ -135,4 +165,4 @@ def text_sources(data: Any, ngrams: str, lowercase: bool, by_weights: bool) -> l
     if not columns:
         raise ValueError("the table has no columns")
     parts = [[chunk] for chunk in chunks_of(columns[0])] if len(columns) == 1 else [columns]
-    return [_text_source(part, ngrams, lowercase, by_weights) for part in parts]
+    return [_text_source(part, cutting, by_weights) for part in parts]

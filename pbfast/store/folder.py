@@ -33,6 +33,7 @@ from pbfast.store.manifest import (
     write_manifest,
 )
 from pbfast.store.parts import PART_NAME, STAGED_NAME, Part, Shelf, read_part
+from pbfast.store.record import Record
 
 STAGING = "_pbfast_staging"
 
@@ -174,7 +175,7 @@ class Folder:
             check()
             move(self.shelf.location(name), root / name)
 
-    def commit(self, parts: list[Part]) -> None:
+    def commit(self, record: Record, parts: list[Part]) -> None:
         """Every step leaves a folder that reads as unfinished and that the same job can resume."""
         root, names, check = self._root, [part.name for part in parts], self._claim.require
         if self.whole_parts is None:
@@ -189,7 +190,7 @@ class Folder:
                         raise OSError(errno.EBUSY, cause, (root / name).name)
             check()
             _clear(root, keep={JOB, *names})
-            write_manifest(root, self._job, parts, check)
+            write_manifest(root, self._job, record, parts, check)
         check()
         for room in self._waiting_rooms():
             _remove(room)

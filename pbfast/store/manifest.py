@@ -8,7 +8,7 @@ from pbfast.files.locations import Location, naming
 from pbfast.files.writing import whole_file, writing
 from pbfast.store.checksum import checked_footer
 from pbfast.store.parts import Part
-from pbfast.store.record import KEY, differences, parse_versioned
+from pbfast.store.record import Record, differences, parse_versioned
 from pbfast.store.writer import SignatureWriter
 
 # Polars refuses a folder that holds any file but Parquet. So the job, which marks a folder as
@@ -43,15 +43,29 @@ def write_job(folder: Location, job: dict[str, Any], check: Callable[[], None]) 
 
 
 def write_manifest(
-    folder: Location, job: dict[str, Any], parts: list[Part], check: Callable[[], None]
+    folder: Location,
+    job: dict[str, Any],
+    record: Record,
+    parts: list[Part],
+    check: Callable[[], None],
 ) -> None:
     with (folder / parts[0].name).open() as source:
         schema = checked_footer(source).schema.to_arrow_schema()
-    schema = schema.with_metadata({KEY: schema.metadata[KEY]})
     listed = [{"name": part.name, "rows": part.rows} for part in parts]
     target = folder / MANIFEST
     with whole_file(target, check) as draft, SignatureWriter(draft, target.name, schema) as out:
         out.add_metadata(MANIFEST_KEY, json.dumps({**job, "parts": listed}))
+        out.add_idf_table(record.encode())
+
+
+def manifest_metadata(folder: Location) -> dict[bytes, bytes]:
+    """It holds the IDF table, once for all parts."""
+    location = folder / MANIFEST
+    if location.kind != "file":
+        return {}
+    with naming(location.name), location.open() as source:
+        stored: dict[bytes, bytes] = checked_footer(source).metadata
+    return stored
 
 
 def what_changed(old: dict[str, Any], new: dict[str, Any]) -> str:

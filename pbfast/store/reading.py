@@ -11,7 +11,7 @@ from pbfast.store.checksum import checked_footer
 from pbfast.store.layouts import layout_of
 from pbfast.store.manifest import JOB, MANIFEST, read_manifest
 from pbfast.store.parts import PART_KEY, PART_NAME, Part
-from pbfast.store.record import KEY, as_damage, parse_versioned
+from pbfast.store.record import IDF_KEY, KEY, as_damage, parse_versioned
 
 _UNFINISHED = (
     "is unfinished: it has no manifest; run the command that wrote it again to complete it"
@@ -51,7 +51,9 @@ def inspect(location: Location) -> StoredFile:
         stored = footer.metadata or {}
         if KEY in stored:
             parse_versioned(stored[KEY])  # a newer version may differ in the rest
-            schema = schema.with_metadata({KEY: stored[KEY]})
+            schema = schema.with_metadata(
+                {key: stored[key] for key in (KEY, IDF_KEY) if key in stored}
+            )
         with as_damage():
             part = Part.decode(stored) if PART_KEY in stored else None
     return StoredFile(location, size, schema, _group_rows(footer), part)

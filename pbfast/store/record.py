@@ -1,5 +1,6 @@
 """What is stored beside the bits, so that they can be read and extended later."""
 
+import base64
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -8,13 +9,17 @@ from typing import Any, NamedTuple
 from pbfast.methods import METHODS
 
 KEY = b"pbfast"
-FORMAT_VERSION = 1
+IDF_KEY = b"pbfast.idf"
+FORMAT_VERSION = 2
+# The parameters of version 2, and their defaults. A record without them is one of version 1.
+LATER_PARAMETERS = {"tokenizer": "space", "idf": None}
 
 
 class Record(NamedTuple):
     """All that the store knows of a hasher."""
 
     parameters: dict[str, Any]  # the arguments that make it again, as JSON would return them
+    idf_table: bytes | None = None
 
     @property
     def k(self) -> int:
@@ -30,13 +35,14 @@ class Record(NamedTuple):
 
     def describe(self) -> dict[str, Any]:
         return {
-            "format_version": FORMAT_VERSION,
+            "format_version": 2 if LATER_PARAMETERS.keys() & self.parameters.keys() else 1,
             "scheme_version": METHODS[self.parameters["method"]].scheme,
             "hasher": self.parameters,
         }
 
     def encode(self) -> dict[bytes, bytes]:
-        return {KEY: json.dumps(self.describe()).encode()}
+        table = {} if self.idf_table is None else {IDF_KEY: base64.b64encode(self.idf_table)}
+        return {KEY: json.dumps(self.describe()).encode(), **table}
 
     @classmethod
     def decode(cls, metadata: Mapping[bytes, bytes]) -> "Record":
@@ -47,7 +53,8 @@ class Record(NamedTuple):
                 raise ValueError(
                     f"this pbfast does not know {method} scheme version {scheme}; upgrade pbfast"
                 )
-        return cls(stored["hasher"])
+        table = metadata.get(IDF_KEY)
+        return cls(stored["hasher"], base64.b64decode(table) if table else None)
 
 
 @contextmanager

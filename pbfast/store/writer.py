@@ -11,6 +11,7 @@ from pbfast.files.locations import PathLike, locate
 from pbfast.files.writing import only_writer, writing
 from pbfast.store import checksum
 from pbfast.store.carried import tamed
+from pbfast.store.record import IDF_KEY, KEY
 
 ROW_GROUP_BYTES = 8 << 20
 
@@ -24,6 +25,8 @@ class SignatureWriter:
         with writing(name):
             self._stream = pa.OSFile(os.fsencode(path), "wb")
         first, *carried = schema.names
+        # The table stays out of the schema, which Parquet would hold twice.
+        schema = schema.with_metadata({KEY: schema.metadata[KEY]})
         # Hashes are random: dictionaries, compression and statistics would only cost time.
         # Codes do get a dictionary, because that is how Parquet stores integers in few bits.
         self._writer = pq.ParquetWriter(
@@ -58,6 +61,10 @@ class SignatureWriter:
     def add_metadata(self, key: bytes, value: str) -> None:
         self._writer.add_key_value_metadata({key: value})
 
+    def add_idf_table(self, metadata: dict[bytes, bytes]) -> None:
+        if IDF_KEY in metadata:
+            self.add_metadata(IDF_KEY, metadata[IDF_KEY].decode())
+
     def __enter__(self) -> "SignatureWriter":
         return self
 
@@ -84,3 +91,4 @@ def write_table(table: Any, path: PathLike, overwrite: bool) -> None:
         SignatureWriter(draft, target.name, table.schema) as out,
     ):
         out.write(table)
+        out.add_idf_table(table.schema.metadata)

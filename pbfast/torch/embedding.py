@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from pbfast.errors import TooLargeError, one_of, readable_size, require_memory, whole_number
 from pbfast.hasher import Hasher, stored_hasher
-from pbfast.store.record import KEY
+from pbfast.store.record import IDF_KEY, KEY
 from pbfast.theory import model_width
 
 POOLINGS = ("concat", "mean", "product", "max")
@@ -81,7 +81,7 @@ class PbEmbedding(nn.Module):
 
         ``torch.distributed.checkpoint`` looks up each key of a state dict as an attribute.
         """
-        record = self.hasher._record.encode()[KEY]
+        record = b"\n".join(self.hasher._record.encode().values())
         return torch.frombuffer(bytearray(record), dtype=torch.uint8).clone()
 
     def reset_parameters(self) -> None:
@@ -145,6 +145,9 @@ class PbEmbedding(nn.Module):
             _, _, missing_keys, *_ = rest
             missing_keys.append(prefix + _RECORD)
         else:  # before any weight is replaced
-            saved = stored_hasher({KEY: bytes(record.to(torch.uint8).tolist())})
+            lines = record.to("cpu", torch.uint8).numpy().tobytes().split(b"\n")
+            saved = stored_hasher(dict(zip((KEY, IDF_KEY), lines, strict=False)))
             saved._require_same(self.hasher, "the saved weights and this embedding")
+            if saved.idf and saved.idf.table:  # which the hasher of copied signatures may lack
+                self.hasher = saved
         super()._load_from_state_dict(state_dict, prefix, *rest)

@@ -1,12 +1,11 @@
-"""The paper's network on ICWS of character 3-grams, with 20 Newsgroups in place of Webspam."""
+"""The paper's network on words weighted by IDF, with 20 Newsgroups in place of Webspam."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
-from sklearn.feature_extraction.text import CountVectorizer, HashingVectorizer
-from sklearn.preprocessing import normalize
+from sklearn.feature_extraction.text import HashingVectorizer, TfidfVectorizer
 from torch import Tensor, nn
 
 from pbfast import Hasher, theory
@@ -71,13 +70,12 @@ class SparseLinear(nn.Module):
         return result
 
 
-def baselines(texts: list[str], widths: list[int]) -> Iterator[tuple[str, Any]]:
-    grams = {"analyzer": "char", "ngram_range": (3, 3)}
-    yield "raw counts", normalize(CountVectorizer(**grams).fit_transform(texts))
+def baselines(texts: Any, is_train: Any, widths: list[int]) -> Iterator[tuple[str, Any]]:
+    yield "TF-IDF", TfidfVectorizer().fit(texts[is_train]).transform(texts)
     for width in widths:
         yield (
             f"feature hashing, {width:,} columns",
-            HashingVectorizer(n_features=width, **grams).transform(texts),
+            HashingVectorizer(n_features=width).transform(texts),
         )
 
 
@@ -89,8 +87,8 @@ def main() -> None:
     table = newsgroups(options.data)
     names, numbers = np.unique(table["label"].to_numpy(), return_inverse=True)
     labels, is_train = torch.from_numpy(numbers), table["split"].to_numpy() == "train"
-    hasher = Hasher("icws", k=options.k, bits=16, ngrams="char:3", lowercase=True)
-    sig = hasher.hash(table["text"])
+    hasher = Hasher("dart", k=options.k, bits=16, ngrams="word:1", tokenizer="unicode")
+    sig = hasher.fit_idf(table["text"].filter(is_train)).hash(table["text"])
     figure, axes = panels(2, 2)
     epochs = range(1, options.epochs + 1)
 
@@ -116,12 +114,12 @@ def main() -> None:
                 panel.plot(epochs, history, marker="o", markersize=3, label=f"m = {m}")
 
     widths = [theory.model_width((16 // m,) * m, options.k) for m in CHUNKS]
-    for name, rows in baselines(table["text"].to_pylist(), widths):
+    for name, rows in baselines(table["text"].to_numpy(), is_train, widths):
         torch.manual_seed(0)
         used = np.unique(rows.indices)  # the other columns' weights count, but need no memory
         trainer = Trainer(SparseLinear(len(used)), [], len(names))
         history = report(name, trainer, rows[:, used], (rows.shape[1] - len(used)) * HIDDEN)
-        for panel in axes.flat if name == "raw counts" else ():
+        for panel in axes.flat if name == "TF-IDF" else ():
             panel.plot(epochs, history, ":", color="0.4", label=name)
     for panel, pooling in zip(axes.flat, POOLINGS, strict=True):
         panel.set(
@@ -129,7 +127,7 @@ def main() -> None:
         )
     axes[0, 0].legend(fontsize=8)
     figure.suptitle(
-        f"icws, k = {options.k}, B = 16: character 3-grams of 20 Newsgroups, in place of Webspam"
+        f"dart with IDF, k = {options.k}, B = 16: words of 20 Newsgroups, in place of Webspam"
     )
     save(figure, options.out, "network")
 

@@ -4,6 +4,7 @@ Seeds are 0, 1, 2, ... Every bound is Z standard errors, set once: the suite mak
 comparisons, and a correct hash would fail one of them for under 1% of other seed ranges.
 """
 
+from collections import Counter
 from functools import cache
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ import pytest
 from scipy import stats
 
 from pbfast import Hasher
-from tests import reference
+from tests import reference, text_reference
 from tests.support import ROW_METHODS, WEIGHTED_METHODS
 
 Z = 4.5
@@ -247,3 +248,33 @@ def test_the_suite_fails_without_the_rehash():
     check_pair("minhash", pair, broken_agreements(pair, reference.mix32))
     with pytest.raises(AssertionError, match="chunk"):
         check_pair("minhash", pair, broken_agreements(pair, lambda winners: winners))
+
+
+@cache
+def text_pairs():
+    """Rows of n-gram ids, which are sums of few word ids and so far from random."""
+    rng = np.random.default_rng(0)
+    two_words, many = rng.choice(["a", "b"], 150).tolist(), [f"w{i}" for i in range(150)]
+    texts = {
+        "two words": (two_words[:100], two_words[50:], "word:8"),
+        "reversed": (many, many[::-1], "word:2"),
+        "one word changed": (many[:30], [*many[:15], "x", *many[16:30]], "word:5"),
+        "periodic": (["a", "b"] * 30 + ["c"], ["a", "b"] * 20 + ["d"], "word:5"),
+        "characters": (["ab" * 9, *many[:40]], ["ba" * 9, *many[20:60]], "char:3"),
+    }
+    pairs = {}
+    for name, (*rows, setting) in texts.items():
+        first, second = (Counter(text_reference.ngram_ids(" ".join(r), setting)) for r in rows)
+        ids = sorted(first | second)
+        weights = (np.array([row[each] for each in ids], float) for row in (first, second))
+        pairs[name] = Pair(np.array(ids, np.uint64), *weights)
+    return pairs
+
+
+@pytest.mark.parametrize("method", ROW_METHODS)
+def test_the_ngrams_of_the_unicode_tokenizer(method):
+    pairs = list(text_pairs().values())
+    if method not in ("icws", "dart"):  # bcws is exact for equal weights only
+        pairs = [Pair(p.ids, np.sign(p.first), np.sign(p.second)) for p in pairs]
+    for pair, agree in zip(pairs, agreements(method, pairs, 1000), strict=True):
+        check_collisions(agree, pair.similarity)

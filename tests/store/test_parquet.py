@@ -47,7 +47,7 @@ def test_an_existing_file_needs_overwrite(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2, "hasher": None}, "format version 2 is newer"),
+        ({"format_version": 99, "hasher": None}, "format version 99 is newer"),
         ({"scheme_version": 2}, "icws scheme version 2"),
         ({"hasher": {"method": "next"}}, "does not know next"),
         ({"hasher": 5}, "damaged"),

@@ -8,9 +8,10 @@ import numpy as np
 from pbfast.kernels import Array
 from pbfast.kernels.base.jit import inline, kernel
 from pbfast.kernels.base.mixing import STEP, UINT64_MAX, mix64
-from pbfast.kernels.base.vectors import load_word
+from pbfast.kernels.base.vectors import first_one, load, load_word, mask_bits, splat, store, where
 
 SPACE = 32
+LANES = 64
 _ASCII_SPACES = (9, 10, 11, 12, 13, 28, 29, 30, 31, 32)
 
 
@@ -93,6 +94,41 @@ def _normalise(text: Array, fold: Array, by_word: bool, clean: Array, starts: Ar
     return int(count)
 
 
+@inline
+def _normalise_words(
+    data: Array, at: int, stop: int, lowercase: bool, clean: Array, starts: Array
+) -> int:
+    """As `_normalise` by word, a vector at a time; -1 if the text may hold wide white space."""
+    if stop + 2 * LANES > len(data):
+        return -1
+    shift, zeros = splat(np.uint8(32 if lowercase else 0), LANES), splat(np.uint8(0), LANES)
+    length, units, carry = 0, np.uint64(0), np.uint64(0)
+    while at <= stop:
+        chunk = load(data, at, LANES)
+        within = UINT64_MAX if stop - at >= LANES else (np.uint64(1) << (stop - at)) - np.uint64(1)
+        if (mask_bits(chunk == 0xC2) | mask_bits(chunk - 0xE1 < 3)) & within:
+            return -1
+        inside = within & ~(mask_bits(chunk - 9 < 5) | mask_bits(chunk - 28 < 5))
+        if carry and not inside & np.uint64(1):
+            length += 1
+        firsts, lasts = inside & ~(inside << 1), inside & ~(inside >> 1)
+        carry &= inside
+        while firsts:
+            first, last = first_one(firsts), first_one(lasts)
+            starts[units] = length
+            units += np.uint64(1) - carry
+            word = load(data, at + first, LANES)
+            store(clean, length, word | where(word - ord("A") < 26, shift, zeros))
+            length += last - first + 1
+            clean[np.uint64(length)] = SPACE
+            length += last < LANES - 1
+            firsts, lasts = firsts & firsts - np.uint64(1), lasts & lasts - np.uint64(1)
+            carry = np.uint64(0)
+        at, carry = at + LANES, inside >> 63
+    starts[units] = length
+    return int(np.int64(units))
+
+
 @kernel
 def _ngram_ids(
     offsets: Array, data: Array, options: Any, clean: Array, indptr: Array, ids: Array
@@ -101,7 +137,10 @@ def _ngram_ids(
     total = 0
     for row in range(len(offsets) - 1):
         starts = ids[total:]  # each is read before an id takes its place
-        units = _normalise(data[offsets[row] : offsets[row + 1]], fold, by_word, clean, starts)
+        start, stop, lowercase = offsets[row], offsets[row + 1], fold[ord("A")] != ord("A")
+        units = _normalise_words(data, start, stop, lowercase, clean, starts) if by_word else -1
+        if units < 0:
+            units = _normalise(data[start:stop], fold, by_word, clean, starts)
         span = min(n, units)  # a text shorter than n is one token
         ends = starts[span:]
         for i in range(units - span + 1 if units else 0):
@@ -126,6 +165,6 @@ def ngram_ids(
     longest = int(np.diff(offsets).max())
     indptr = np.zeros(len(offsets), np.int64)
     ids = np.empty(int(offsets[-1] - offsets[0]) + 1, np.int64)
-    clean = np.zeros(longest + 8, np.uint8)
+    clean = np.zeros(longest + 2 * LANES, np.uint8)
     _ngram_ids(offsets, data, (_fold_table(lowercase), by_word, n), clean, indptr, ids)
     return indptr, ids[: indptr[-1]].view(np.uint64)

@@ -1,8 +1,10 @@
-"""JSON records. Arrow parses a regular block; Python's parser takes any that Arrow refuses."""
+"""JSON records. A block goes to the kernel for texts, else to Arrow, else to Python's parser."""
 
 import dataclasses
+import json
 import re
 from collections.abc import Iterator, Set
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -17,6 +19,7 @@ from pbfast.kernels import Array
 from pbfast.notes import Notes
 from pbfast.readers.columns import strangers
 from pbfast.readers.json import values as json_values
+from pbfast.readers.json.fields import read_fields
 from pbfast.readers.json.text import json_text, line_at, parse_record, record_starts
 from pbfast.readers.json.values import ABSENT, key_in, value_at
 from pbfast.readers.names import Names, folded
@@ -141,8 +144,11 @@ def _python_batch(block: Block, starts: Array, request: Request) -> Batch:
 
 def _load(request: Request, block: Block) -> Batch:
     block = block.as_utf8()
-    starts = record_starts(block)
-    table = _arrow_table(block, starts, request) if len(starts) else None
+    if found := read_fields(block, request):
+        starts, table = found
+    else:
+        starts = record_starts(block)
+        table = _arrow_table(block, starts, request) if len(starts) else None
     if table is None:
         return _python_batch(block, starts, request)
     batch = table_batch(table, lambda row: block.place(starts[row]), request)
@@ -158,6 +164,10 @@ def _load(request: Request, block: Block) -> Batch:
 
 def _require_features(file: InputFile, request: Request) -> None:
     """Else every row of the file would be empty, in silence."""
+    with suppress(ValueError, RecursionError):  # usually the first record tells
+        first = json.loads(request.text(file).head(1 << 16).partition(b"\n")[0])
+        if all(value_at(first, name) is not ABSENT for name in request.feature_names):
+            return
     seen = dict(file.partitions)
     for survey in surveys(file, dataclasses.replace(request, keep=())):
         seen |= dict.fromkeys(survey.names)

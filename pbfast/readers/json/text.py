@@ -12,10 +12,10 @@ from pbfast.files.inputs import InputFile
 from pbfast.files.text import Block, Line, TextFile
 from pbfast.kernels import Array
 from pbfast.kernels.parsing import records
+from pbfast.kernels.parsing.json_fields import DEEPEST
 from pbfast.readers.formats import is_json_array
 from pbfast.readers.protocol import Request
 
-DEEPEST = 64
 _LINE = re.compile(rb"[^\r\n]*")
 
 

@@ -1,0 +1,159 @@
+"""Text as folded words between zeros, by the table that scripts/unicode_table.py makes.
+
+The table has an entry for each code point, and a second for texts without any word, in which other
+characters count. An entry holds flags, its replacement's length and place in a pool of bytes, and
+the combining classes at both of its ends.
+"""
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pbfast.kernels import Array, read_only
+from pbfast.kernels.base.jit import inline
+from pbfast.kernels.base.vectors import first_one, load, load_word, mask_bits, splat, store, where
+
+PATH = Path(__file__).with_name("characters.npz")
+BLOCK = 128
+BLOCKS = 0x110000 // BLOCK
+
+# What the replacement starts with; what it ends with; that it leaves the word before it open; and
+# that it needs `_sort_marks`.
+LETTER, ALONE, MARK, ENDS_ALONE, ATTACHES, UNSORTED = 1, 2, 4, 8, 16, 32
+LENGTH, FIRST_CLASS, LAST_CLASS, SOURCE = 8, 16, 24, 32  # shifts
+
+GROWTH = 12  # the most bytes that one byte of text can become
+LANES = 64
+_NOT_UTF8 = 0xD800
+_IOTA_SUBSCRIPT, _IOTA = 0x85CD, 0xB9CE  # as their two bytes
+
+
+@cache
+def table() -> tuple[Array, Array, Array]:
+    with np.load(PATH) as arrays:
+        index, entries, pool = (read_only(arrays[name]) for name in ("index", "entries", "pool"))
+    return index, entries.view(np.int64), pool
+
+
+@inline
+def byte_at(data: Array, at: int) -> Any:
+    return np.int64(data[np.uint64(at)])
+
+
+@inline
+def _payload(data: Array, at: int, stop: int) -> Any:
+    """The six bits of a continuation byte, or -1."""
+    bits = byte_at(data, at) ^ 0x80 if at < stop else 0x40
+    return bits if bits < 0x40 else -1
+
+
+@inline
+def decode(data: Array, at: int, stop: int) -> tuple[int, int]:
+    """A code point and its bytes. Each byte that starts no well-formed sequence is one fault."""
+    lead = byte_at(data, at)
+    if lead < 0x80:
+        return lead, 1
+    second = _payload(data, at + 1, stop)
+    if lead < 0xE0:
+        code, width, lowest = (lead ^ 0xC0) << 6 | second, 2, 0x80
+    else:
+        code, width, lowest = (
+            (lead ^ 0xE0) << 12 | second << 6 | _payload(data, at + 2, stop),
+            3,
+            0x800,
+        )
+        if lead >= 0xF0:
+            code, width, lowest = (code ^ 0x10000) << 6 | _payload(data, at + 3, stop), 4, 0x10000
+    if lead < 0xC0 or code < lowest or code >= 0x110000 or code >> 11 == _NOT_UTF8 >> 11:
+        return _NOT_UTF8, 1
+    return code, width
+
+
+@inline
+def entry_of(tables: Any, wordless: int, code: int) -> Any:
+    index, entries, _ = tables
+    block = np.int64(index[np.uint64(wordless * BLOCKS + (code >> 7))])
+    return entries[np.uint64(block * BLOCK + (code & BLOCK - 1))]
+
+
+@inline
+def _fold_ascii(data: Array, at: int, clean: Array, size: int) -> Any:
+    """Write LANES bytes, and say how many at their start were ASCII."""
+    chunk = load(data, at, LANES)
+    small = chunk | 32
+    digits = where(chunk - ord("0") < 10, chunk, splat(np.uint8(0), LANES))
+    store(clean, size, where(small - ord("a") < 26, small, digits))
+    return first_one(mask_bits(chunk > 127))
+
+
+@inline
+def _class_at(clean: Array, at: int, size: int, tables: Any) -> tuple[int, int]:
+    code, width = decode(clean, at, size)
+    return entry_of(tables, 0, code) >> FIRST_CLASS & 0xFF, width
+
+
+@inline
+def _sort_marks(clean: Array, size: int, tables: Any) -> None:
+    """Put each run of marks in Unicode's canonical order. The room after `size` is scratch."""
+    start = 0
+    while start < size:
+        stop, lowest, out = start, 256, size
+        while stop < size:
+            rank, width = _class_at(clean, stop, size, tables)
+            if not rank:
+                break
+            stop, lowest = stop + width, min(lowest, rank)
+        while lowest < 256:  # a pass for each class, so that a long run costs linear time
+            at, following = start, 256
+            while at < stop:
+                rank, width = _class_at(clean, at, size, tables)
+                if rank == lowest:
+                    word = load_word(clean, at)
+                    is_subscript = word & np.uint64(0xFFFF) == _IOTA_SUBSCRIPT
+                    store(clean, out, np.uint64(_IOTA) if is_subscript else word)
+                    out += width
+                elif rank > lowest:
+                    following = min(following, rank)
+                at += width
+            lowest = following
+        for i in range(stop - start):
+            clean[start + i] = clean[size + i]
+        start = stop if stop > start else start + decode(clean, start, size)[1]
+
+
+@inline
+def fold(data: Array, at: int, stop: int, tables: Any, wordless: int, clean: Array) -> int:
+    """Fill `clean`, and give its length. LANES zeros follow."""
+    pool = tables[2]
+    size, state, unsorted = 0, 0, 0  # `state` is the entry of the last character that stayed
+    while at < stop:
+        is_ascii = at + LANES <= len(data) and not load_word(data, at) & np.uint64(0x8080)
+        if is_ascii and not wordless:
+            clean[np.uint64(size)] = 0
+            size += state & ENDS_ALONE != 0
+            count = min(_fold_ascii(data, at, clean, size), stop - at)
+            at, size, state = at + count, size + count, 0
+            continue
+        code, width = decode(data, at, stop)
+        entry = entry_of(tables, wordless, code)
+        length, source = entry >> LENGTH & 0xFF, entry >> SOURCE
+        clean[np.uint64(size)] = 0
+        size += (entry & ALONE != 0) | ((entry & LETTER != 0) & (state & ENDS_ALONE != 0))
+        if source:
+            store(clean, size, load(pool, source, LANES))
+        elif at + 8 <= len(data):
+            store(clean, size, load_word(data, at))
+        else:
+            for i in range(width):
+                clean[size + i] = data[at + i]
+        at, size = at + width, size + length
+        if length:
+            rank = entry >> FIRST_CLASS & 0xFF
+            unsorted |= (entry & UNSORTED) | ((rank > 0) & (rank < state >> LAST_CLASS & 0xFF))
+            state = entry | (state & ENDS_ALONE if entry & ATTACHES else 0)
+    if unsorted:
+        _sort_marks(clean, size, tables)
+    store(clean, size, splat(np.uint8(0), LANES))
+    return size

@@ -1,0 +1,162 @@
+"""The `unicode` tokenizer: each word or character is hashed once, and n-grams combine the ids."""
+
+from typing import Any
+
+import numpy as np
+
+from pbfast.kernels import Array
+from pbfast.kernels.base.jit import inline, kernel
+from pbfast.kernels.base.mixing import STEP, UINT64_MAX, mix64
+from pbfast.kernels.base.vectors import first_one, load, load_word, mask_bits, store
+from pbfast.kernels.parsing.characters import (
+    ALONE,
+    GROWTH,
+    LANES,
+    MARK,
+    byte_at,
+    decode,
+    entry_of,
+    fold,
+    table,
+)
+
+BASE = np.uint64(0xD1342543DE82EF95)
+_ID_LANES = 8
+
+
+@inline
+def _unit_id(clean: Array, start: int, length: int) -> Any:
+    """A token's id, for one that is not empty and has room after it."""
+    state = np.uint64(length + 1) * STEP
+    while length > 8:
+        state = mix64(state ^ load_word(clean, start))
+        start, length = start + 8, length - 8
+    return mix64(state ^ (load_word(clean, start) & (UINT64_MAX >> (64 - 8 * length))))
+
+
+@inline
+def _sum_words(clean: Array, size: int, sums: Array) -> int:
+    """`sums[i]` becomes the polynomial of the first i words' ids. Returns their number."""
+    count, total, start, carry = np.uint64(0), np.uint64(0), 0, np.uint64(0)
+    for at in range(0, size + 1, LANES):
+        inside = mask_bits(load(clean, at, LANES) > 0)
+        before = inside << 1 | carry
+        starts, ends = inside & ~before, before & ~inside
+        while ends:
+            if not carry:
+                start = at + first_one(starts)
+                starts &= starts - np.uint64(1)
+            total = total * BASE + _unit_id(clean, start, at + first_one(ends) - start)
+            count += np.uint64(1)
+            sums[count] = total
+            ends &= ends - np.uint64(1)
+            carry = np.uint64(0)
+        if starts:
+            start = at + first_one(starts)
+        carry = inside >> 63
+    return int(np.int64(count))
+
+
+@inline
+def _sum_characters(clean: Array, size: int, tables: Any, wordless: int, sums: Array) -> int:
+    """The same for characters with their marks, and a space between words of spaced scripts."""
+    space = mix64(np.uint64(2) * STEP ^ np.uint64(ord(" ")))
+    count, total, at, end, was_alone = np.uint64(0), np.uint64(0), 0, 0, True
+    while at < size:
+        if not byte_at(clean, at):
+            at += 1
+            continue
+        code, width = decode(clean, at, size)
+        is_alone = entry_of(tables, wordless, code) & ALONE != 0
+        if at > end and not (was_alone | is_alone):
+            total = total * BASE + space
+            count += np.uint64(1)
+            sums[count] = total
+        end = at + width
+        while byte_at(clean, end) > 127:
+            code, width = decode(clean, end, size)
+            if not entry_of(tables, wordless, code) & MARK:
+                break
+            end += width
+        total = total * BASE + _unit_id(clean, at, end - at)
+        count += np.uint64(1)
+        sums[count] = total
+        at, was_alone = end, is_alone
+    return int(np.int64(count))
+
+
+@inline
+def _is_blank(clean: Array, size: int) -> bool:
+    at = 0
+    while at < size and not mask_bits(load(clean, at, LANES) > 0):
+        at += LANES
+    return at >= size
+
+
+@kernel
+def _ngram_ids(
+    offsets: Array, data: Array, options: Any, tables: Any, clean: Array, out: Any, row: int
+) -> tuple[int, int]:
+    """Returns the first row that `ids` has no room for, and the length of the last one folded."""
+    by_word, n, power = options
+    indptr, ids = out
+    size = 0
+    while row < len(offsets) - 1:
+        for wordless in range(2):
+            size = fold(data, offsets[row], offsets[row + 1], tables, wordless, clean)
+            if not _is_blank(clean, size):
+                break
+        sums = ids[indptr[row] :]
+        if len(sums) <= size + 2 * _ID_LANES:
+            break
+        sums[0] = 0
+        if by_word:
+            units = _sum_words(clean, size, sums)
+        else:
+            units = _sum_characters(clean, size, tables, wordless, sums)
+        count = units - n + 1
+        if count <= 0:  # a text shorter than n is one n-gram
+            sums[0], count = sums[units], min(units, 1)
+        else:
+            for i in range(0, count, _ID_LANES):
+                store(sums, i, load(sums, i + n, _ID_LANES) - load(sums, i, _ID_LANES) * power)
+        row += 1
+        indptr[row] = indptr[row - 1] + count
+    return row, size
+
+
+def _run(offsets: Array, data: Array, by_word: bool, n: int) -> tuple[Array, Array, Array]:
+    # Only the pages in use are ever touched. Twice the room lets marks be sorted.
+    clean = np.empty(2 * GROWTH * int((offsets[1:] - offsets[:-1]).max()) + 4 * LANES, np.uint8)
+    indptr = np.zeros(len(offsets), np.int64)
+    ids = np.empty(int(offsets[-1] - offsets[0]) * 3 // 2 + LANES, np.uint64)
+    options, row = (by_word, n, np.uint64(pow(int(BASE), n, 1 << 64))), 0
+    while True:
+        row, size = _ngram_ids(offsets, data, options, table(), clean, (indptr, ids), row)
+        if row == len(offsets) - 1:
+            return indptr, ids[: indptr[-1]], clean[:size]
+        done, ids = ids[: indptr[row]], np.empty(2 * len(ids) + size, np.uint64)
+        ids[: len(done)] = done
+
+
+def ngram_ids(offsets: Array, data: Array, by_word: bool, n: int) -> tuple[Array, Array]:
+    """The row offsets and the ids of each text's n-grams, repeats included."""
+    return _run(offsets, data, by_word, n)[:2]
+
+
+def words_of(offsets: Array, data: Array) -> list[str]:
+    """Of one text."""
+    return [word for word in _run(offsets, data, True, 1)[2].tobytes().decode().split("\0") if word]
+
+
+def characters_of(words: list[str]) -> list[str]:
+    units: list[str] = []
+    was_alone = True
+    for word in words:
+        kinds = [entry_of(table(), 1, ord(each)) for each in word]
+        is_alone = bool(kinds[0] & ALONE)
+        units += [" "] * (not was_alone and not is_alone) + [word[0]]
+        for each, kind in zip(word[1:], kinds[1:], strict=True):
+            units += [units.pop() + each if kind & MARK else each]
+        was_alone = is_alone
+    return units

@@ -1,0 +1,96 @@
+"""The `unicode` tokenizer and IDF of docs/format.md in plain Python, with Python's own Unicode."""
+
+import unicodedata
+from collections import Counter
+from functools import cache
+
+from tests.reference import M64, STEP, ln, mix64, token_id
+
+BASE = 0xD1342543DE82EF95
+ACCENTS = """0300-0344 0346-036F 0483-0489 0591-05C7 0610-061A 064B-065F 0670 06D6-06ED 0711
+    0730-074A 0898-089F 08CA-08FF 0951-0954 1AB0-1AFF 1DC0-1DFF 20D0-20FF 2DE0-2DFF A66F-A69F FB1E
+    FE20-FE2F"""
+INVISIBLE = "0640 115F-1160 17B4-17B5 180B-180F 2060-206F FE00-FE0F FFF0-FFF8 E0000-E0FFF"
+UNSPACED = """0E00-0EFF 1000-109F 1780-17FF 1950-19FF 1A20-1AAF 1B00-1B7F 3000-312F 31A0-31FF
+    3400-A4CF A980-A9FF AA60-AADF F900-FAFF 11700-1174F 16FE0-191FF 1AFF0-1B2FF 20000-3FFFF"""
+JAMO_TAILS = "1161-11FF D7B0-D7FF"
+
+
+@cache
+def ends_of(ranges):
+    return [[int(end, 16) for end in each.split("-")] for each in ranges.split()]
+
+
+def within(character, ranges):
+    return any(ends[0] <= ord(character) <= ends[-1] for ends in ends_of(ranges))
+
+
+def kind(character):
+    category = unicodedata.category(character)
+    if category == "Cf" or within(character, INVISIBLE):
+        return "dropped"
+    if category[0] == "M" or within(character, JAMO_TAILS):
+        return "dropped" if within(character, ACCENTS) else "mark"
+    if category[0] in "LN":
+        return "alone" if category != "Nd" and within(character, UNSPACED) else "letter"
+    return "space" if category[0] == "Z" or category == "Cc" else "other"
+
+
+def folded(text):
+    for _ in range(3):
+        parts = unicodedata.normalize("NFKD", text).split("\u0345")
+        text = "\u0345".join(part.upper().casefold() for part in parts)
+    return unicodedata.normalize("NFD", "".join(c for c in text if kind(c) != "dropped"))
+
+
+def cut(text, others):
+    words, last = [], "space"
+    for character in text:
+        this = others if kind(character) == "other" else kind(character)
+        if this == "space":
+            last = this
+            continue
+        if last == "space" or this == "alone" or (this, last) == ("letter", "alone"):
+            words.append("")
+        words[-1] += character.replace("\u0345", "\u03b9")
+        last = this if this != "mark" else "letter" if last == "space" else last
+    return words
+
+
+def words(text):
+    return cut(folded(text), "space") or cut(folded(text), "alone")
+
+
+def characters(text):
+    units, was_spaced = [], False
+    for word in words(text):
+        is_spaced = kind(word[0]) in ("letter", "mark")
+        units += [" "] * (was_spaced and is_spaced) + [word[0]]
+        for character in word[1:]:
+            units += [units.pop() + character if kind(character) == "mark" else character]
+        was_spaced = is_spaced
+    return units
+
+
+def ngram_ids(text, setting):
+    unit, n = setting.split(":")
+    ids = [token_id(each) for each in (words(text) if unit == "word" else characters(text))]
+    runs = [ids[at : at + int(n)] for at in range(max(1, len(ids) - int(n) + 1) if ids else 0)]
+    return [sum(id_ * BASE**power for power, id_ in enumerate(run[::-1])) & M64 for run in runs]
+
+
+def cells(feature):
+    word = mix64(feature + STEP & M64)
+    return word % 2**19, 2**19 + (word >> 45)
+
+
+def with_idf(rows, fitted):
+    """Rows are dicts from id to weight."""
+    table = Counter(cell for row in fitted for id_ in row if row[id_] for cell in cells(id_))
+
+    def idf(feature):
+        return ln(
+            (1 + len(fitted)) / (1 + min(len(fitted), *map(table.__getitem__, cells(feature))))
+        )
+
+    return [{id_: weight * idf(id_) for id_, weight in row.items()} for row in rows]
