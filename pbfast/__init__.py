@@ -14,20 +14,27 @@ from pbfast.signatures import Signatures
 from pbfast.similarity.estimates import pairwise_similarity, similarity
 
 if TYPE_CHECKING:
+    from pbfast.jobs.dedup.run import dedup_files
     from pbfast.jobs.hash_batch import hash_batch
     from pbfast.jobs.hash_files import hash_files
     from pbfast.loading import iter_parquet, read_parquet
+    from pbfast.similarity.duplicates import find_duplicates, similar_pairs
+    from pbfast.similarity.index import Index
 
 __version__ = "0.1.0"
 __all__ = [
     "Hasher",
+    "Index",
     "Signatures",
+    "dedup_files",
+    "find_duplicates",
     "hash_batch",
     "hash_files",
     "iter_parquet",
     "pairwise_similarity",
     "plan",
     "read_parquet",
+    "similar_pairs",
     "similarity",
     "theory",
 ]
@@ -37,6 +44,10 @@ moved.register()
 
 # Loaded when they are first used, which keeps start-up short.
 _HOMES = {
+    "Index": "similarity.index",
+    "dedup_files": "jobs.dedup.run",
+    "find_duplicates": "similarity.duplicates",
+    "similar_pairs": "similarity.duplicates",
     "hash_batch": "jobs.hash_batch",
     "hash_files": "jobs.hash_files",
     "iter_parquet": "loading",

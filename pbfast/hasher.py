@@ -92,7 +92,7 @@ class Hasher:
         str, Flag(f"{', '.join(METHODS)}. bcws is biased on heavy-tailed weights.")
     ] = "minhash"
     _: KW_ONLY
-    k: Annotated[int, Flag("Hashes a row: 128, or for ids the columns.")] = 128
+    k: Annotated[int, Flag("Hashes a row. In hash: 128, or for ids the columns.")] = 128
     bits: Annotated[int, Flag("Bits a hash, 1 to 32.")] = 16
     chunks: Annotated[
         int | Sequence[int] | None, Flag("Chunks a hash, or widths such as 8,4,4.")
@@ -100,7 +100,7 @@ class Hasher:
     seed: Annotated[int, Flag("0 to 2^64 - 1.")] = 0
     signed: Annotated[bool, Flag("Split each column by sign.")] = False
     n_features: Annotated[int | None, Flag("cminhash: the size of its ring.")] = None
-    ngrams: Annotated[str | None, Flag("Cut text into word:N or char:N; word:1 by default.")] = None
+    ngrams: Annotated[str | None, Flag("Cut text into word:N or char:N. In hash: word:1.")] = None
     lowercase: Annotated[bool, Flag("Fold A to Z in text.")] = False
     tokenizer: Annotated[
         str, Flag("space: words end at white space. unicode: any script, without case or accents.")
@@ -285,6 +285,11 @@ class Hasher:
         empty[start:stop] = indptr[1:] == indptr[:-1]
         out[empty[start:stop]] = 0
 
+    def _weights(self, rows: Rows) -> tuple[Array, Array, Array]:
+        if self.idf is not None:
+            rows = self.idf.weighed(Rows(*rows.as_weights(self.signed), name_of=rows.name_of))
+        return rows.as_weights(self.signed)
+
     def _run_kernel(self, rows: Rows, scheme: Scheme, out: Array) -> Array:
         """Returns the offsets of the rows as they were hashed."""
         from pbfast.kernels.base.screening import passed
@@ -295,9 +300,7 @@ class Hasher:
             return rows.indptr
         arguments: list[Any]
         if method.takes == "weights":
-            if self.idf is not None:
-                rows = self.idf.weighed(Rows(*rows.as_weights(self.signed), name_of=rows.name_of))
-            indptr, *arguments = rows.as_weights(self.signed)
+            indptr, *arguments = self._weights(rows)
         else:
             indptr, ids = rows.as_sets(self.n_features)
             arguments = [ids, passed(ids)] if method.screens else [ids]

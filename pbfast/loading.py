@@ -27,12 +27,12 @@ class Store:
 
     def __init__(
         self,
-        path: PathLike,
+        path: PathLike | Location,
         hasher: Hasher | None = None,
         chunks: int | Sequence[int] | None = None,
         bits: int | None = None,
     ) -> None:
-        location = locate(path)
+        location = path if isinstance(path, Location) else locate(path)
         self.files = stored_files(location)
         first = self.files[0]
         hashers = []

@@ -34,11 +34,15 @@ def thread_count(threads: int | None) -> int:
 
 
 def ordered_map(
-    function: Callable[[Item], Result], items: Iterable[Item], threads: int, ahead: int = 2
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
+    threads: int,
+    ahead: int = 2,
+    wait: bool = False,
 ) -> Generator[Result, None, None]:
     """Like `map`, with `ahead` items in flight for each thread.
 
-    Errors too arrive in the order of the items.
+    Errors too arrive in the order of the items. With `wait`, no call outlives this.
     """
     if threads == 1:
         yield from map(function, items)
@@ -60,7 +64,7 @@ def ordered_map(
         while pending:
             yield pending.popleft().result()
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        pool.shutdown(wait=wait, cancel_futures=True)
 
 
 def run_ranges(function: Callable[[int, int], None], bounds: list[int], threads: int) -> None:

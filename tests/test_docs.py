@@ -13,9 +13,8 @@ from tests.support import ROOT, run_python, written
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-MODULES = (
-    "hasher signatures similarity.estimates theory planner jobs.hash_batch sklearn torch.embedding"
-)
+MODULES = """hasher signatures theory planner jobs.hash_batch sklearn torch.embedding
+    similarity.estimates similarity.duplicates similarity.index"""
 
 
 @pytest.mark.parametrize(

@@ -10,10 +10,10 @@ import typer
 from typer import Option
 
 from pbfast import __version__
-from pbfast.cli import hash, info, plan, verify
+from pbfast.cli import dedup, hash, info, pairs, plan, verify
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for _command in hash.hash, info.info, verify.verify, plan.plan:
+for _command in hash.hash, dedup.dedup, pairs.pairs, info.info, verify.verify, plan.plan:
     app.command()(_command)
 
 

@@ -11,7 +11,7 @@ from pbfast.readers.options import ReadingOptions
 from pbfast.readers.protocol import PART_BYTES
 
 
-@shared.with_hashing_flags
+@shared.with_hashing_flags(defaults=True)
 def hash(
     context: Context,
     inputs: shared.Inputs,

@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Annotated, Any, get_args
 
 from typer import Argument, Context, Option
@@ -49,18 +49,23 @@ def _parameter(name: str, kind: Any, flag: Flag) -> inspect.Parameter:
     return inspect.Parameter(name, only, default=default, annotation=Annotated[kind | None, option])
 
 
-def with_hashing_flags(command: Function) -> Function:
-    """Replace a command's `**flags` by those of the hasher and the readers."""
-    shared = [
-        _parameter(name, kind, flag._replace(default=getattr(Hasher, name), panel="Hasher"))
-        for name, (kind, flag) in flags_of(Hasher).items()
-    ]
-    shared += [_parameter(name, *declared) for name, declared in flags_of(ReadingOptions).items()]
-    signature = inspect.signature(command)
-    *own, _ = signature.parameters.values()
-    first = [each for each in own if each.kind != each.KEYWORD_ONLY]
-    command.__signature__ = signature.replace(parameters=[*first, *shared, *own[len(first) :]])  # type: ignore[attr-defined]
-    return command
+def with_hashing_flags(defaults: bool) -> Callable[[Function], Function]:
+    """Replace a command's `**flags` by the readers' and the hasher's, with or without defaults."""
+
+    def decorate(command: Function) -> Function:
+        shared = []
+        for name, (kind, flag) in flags_of(Hasher).items():
+            default = getattr(Hasher, name) if defaults else None
+            shared.append(_parameter(name, kind, flag._replace(default=default, panel="Hasher")))
+        shared += [_parameter(name, *each) for name, each in flags_of(ReadingOptions).items()]
+        signature = inspect.signature(command)
+        *own, _ = signature.parameters.values()
+        first = [each for each in own if each.kind != each.KEYWORD_ONLY]
+        parameters = [*first, *shared, *own[len(first) :]]
+        command.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+        return command
+
+    return decorate
 
 
 def given(flags: dict[str, Any], declared: type) -> Any:
@@ -91,11 +96,16 @@ def hasher_from(context: Context, flags: dict[str, Any], like: str | None) -> Ha
         for name in typed_hasher_flags(context):
             raise ValueError(f"--like takes the whole hasher, so {flag_name(name)} cannot be given")
         return Store(like).hasher
-    parameters = given(flags, Hasher) | {"chunks": _parse_chunks(flags["chunks"]), "idf": None}
-    if flags["lowercase"] or flags["tokenizer"] != "space":
+    return hasher_of(given(flags, Hasher))
+
+
+def hasher_of(flags: dict[str, Any]) -> Hasher:
+    """From the flags that have values. An IDF table is fitted later."""
+    parameters: dict[str, Any] = flags | {"chunks": _parse_chunks(flags.get("chunks")), "idf": None}
+    if flags.get("lowercase") or flags.get("tokenizer", "space") != "space":
         parameters.setdefault("ngrams", "word:1")
     hasher = Hasher(**parameters)
-    if flags["idf"]:
+    if flags.get("idf"):
         hasher._require_weights()
     return hasher
 

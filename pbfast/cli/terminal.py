@@ -53,7 +53,7 @@ def messages() -> Iterator[None]:
 
 
 @contextmanager
-def progress_bar() -> Iterator[Callable[[int, int], None] | None]:
+def progress_bar(in_bytes: bool = True) -> Iterator[Callable[[int, int], None] | None]:
     if not sys.stderr.isatty():
         yield None
         return
@@ -61,9 +61,9 @@ def progress_bar() -> Iterator[Callable[[int, int], None] | None]:
     from rich.console import Console
 
     columns = progress.DownloadColumn(), progress.TransferSpeedColumn()
-    layout = *progress.Progress.get_default_columns(), *columns
+    layout = *progress.Progress.get_default_columns(), *(columns if in_bytes else ())
     with progress.Progress(*layout, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task("hashing", total=None)
+        task = bar.add_task("hashing" if in_bytes else "this step", total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total or None)
 
 

@@ -4,12 +4,15 @@ Python's own readers stop in silence at a later stream that is padded or damaged
 """
 
 import bz2
+import gzip
 import io
 import lzma
 import re
 import sys
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -132,6 +135,25 @@ class _Unpacked(io.RawIOBase):
             parts.append(self._some(min(left, 1 << 24)))
             left -= len(parts[-1])
         return b"".join(parts)
+
+
+@contextmanager
+def packing(path: str, compression: str | None) -> Iterator[Any]:
+    """A binary file to write, at a level that is fast."""
+    with open(path, "wb") as file:
+        if compression is None:
+            yield file
+            return
+        writers: dict[str, Callable[[], Any]] = {
+            # With no name and no time, so that it is the same in each run.
+            "gzip": partial(gzip.GzipFile, "", "wb", 4, file, mtime=0),
+            "bz2": partial(bz2.BZ2File, file, "wb"),
+            "xz": partial(lzma.LZMAFile, file, "wb", preset=3),
+        }
+        with writers.get(
+            compression, partial(pa.CompressedOutputStream, file, compression)
+        )() as out:
+            yield out
 
 
 def unpacked(raw: Any, compression: str | None) -> Any:

@@ -124,12 +124,13 @@ class TextFile(NamedTuple):
         returns = self.lone_returns and b"\r" in data and data.count(b"\r") - data.count(b"\r\n")
         return data.count(b"\n") + returns
 
-    def _detect(self) -> tuple[str, int]:
+    def detect(self) -> tuple[str, int]:
+        """The encoding, and the length of its mark."""
         with self.file.open_raw() as raw:
             return detect(self.file.decompressed(raw).read(4), self.encoding)
 
     def undecodable(self, byte: int) -> str:
-        encoding = self._detect()[0]
+        encoding = self.detect()[0]
         cause = (
             f"byte 0x{byte:02x} is not UTF-8" if encoding == "utf-8" else f"not valid {encoding}"
         )
@@ -158,7 +159,7 @@ class TextFile(NamedTuple):
     def spans(self, size: int) -> list[Range | None]:
         """Byte ranges, if a reader can start in the middle of this file."""
         file = self.file
-        if file.size <= size or self.rewrite or file.compression() or self._detect()[0] != "utf-8":
+        if file.size <= size or self.rewrite or file.compression() or self.detect()[0] != "utf-8":
             return [None]
         return [(start, min(start + size, file.size)) for start in range(0, file.size, size)]
 
@@ -176,7 +177,7 @@ class TextFile(NamedTuple):
         if span is None:
             chunks = _without(decoded(self.file.decompressed(raw), self.encoding, size), body)
             return body, self.rewrite(self, chunks, body) if self.rewrite else chunks
-        mark = self._detect()[1]
+        mark = self.detect()[1]
         start, stop = (max(self._line_start(raw, each), mark + body) for each in span)
         steps = range(start, stop, size)
         return start - mark, (raw.read_at(min(size, stop - at), at) for at in steps)

@@ -88,6 +88,14 @@ def delete_if_empty(folder: Location) -> None:
             (os.rmdir if folder.local else folder.connection.delete_dir)(folder.path)
 
 
+def delete_tree(folder: Location) -> None:
+    """Only for a folder of pbfast's own."""
+    if folder.kind == "folder" and folder.local:
+        shutil.rmtree(folder.path, ignore_errors=True)  # a late task may still be writing
+    elif folder.kind == "folder":
+        folder.connection.delete_dir(folder.path)
+
+
 def touch(file: Location) -> None:
     if file.local:
         open(file.path, "wb").close()

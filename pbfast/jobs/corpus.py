@@ -1,6 +1,7 @@
 """The inputs of a job: listed once, with their formats and columns settled."""
 
 import codecs
+import dataclasses
 import os
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from pbfast.files.inputs import InputFile
 from pbfast.files.listing import Wanted, find_inputs
 from pbfast.files.locations import Location, PathLike, naming
 from pbfast.flags import flag_name
-from pbfast.notes import say
+from pbfast.notes import Notes, say
 from pbfast.readers.columns import is_doubtful, settle_columns
 from pbfast.readers.formats import ENDINGS, FORMATS, format_of, reader_of
 from pbfast.readers.names import Names
@@ -143,14 +144,28 @@ def _survey(
     return found
 
 
+def _kept_in(files: list[InputFile], formats: list[str], request: Request) -> tuple[str, ...]:
+    with Notes().gathering():
+        found = _survey(files, formats, request)
+    names = Names(found[0].names if found else [*dict(files[0].partitions)])
+    return tuple(name for name in request.keep if name in names)
+
+
 def open_corpus(
-    inputs: PathLike | Iterable[PathLike], output: Location | None, request: Request
+    inputs: PathLike | Iterable[PathLike],
+    output: Location | None,
+    request: Request,
+    strict: bool = True,
 ) -> Corpus:
+    """Unless `strict`, the options belong to another corpus, and this one need not use them all."""
     given = request.options["format"]
     wanted = Wanted(set(ENDINGS), given in ("lines", "documents"), given == "documents")
     files = _with_partitions(find_inputs(inputs, output, wanted), request)
     formats = [_format(file, request) for file in files]
-    _refuse_idle_options(request, formats)
+    if strict:
+        _refuse_idle_options(request, formats)
+    else:
+        request = dataclasses.replace(request, keep=_kept_in(files, formats, request))
     names: list[str] = []
     if found := _survey(files, formats, request):
         survey, file = found

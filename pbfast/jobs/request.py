@@ -12,7 +12,7 @@ from pbfast.rows.arrow import TEXT_ADVICE
 from pbfast.store.layouts import LAYOUTS
 
 
-def _names(names: str | Iterable[str] | None) -> tuple[str, ...]:
+def names_of(names: str | Iterable[str] | None) -> tuple[str, ...]:
     listed = (names,) if isinstance(names, str) else tuple(names or ())
     for name in listed:
         if not isinstance(name, str):
@@ -25,7 +25,7 @@ def make_request(hasher: Hasher, layout: str, given: ReadingOptions) -> Request:
     if not isinstance(hasher, Hasher):
         raise TypeError(f"hasher must be a pbfast.Hasher, not {type(hasher).__name__}")
     one_of("layout", layout, tuple(LAYOUTS))
-    kept = tuple(dict.fromkeys(_names(options["keep"])))
+    kept = tuple(dict.fromkeys(names_of(options["keep"])))
     for name in set(kept) & {LAYOUTS["packed"], LAYOUTS[layout]}:
         raise ValueError(f"cannot keep a column named {name!r}: that name is the output's own")
     takes: Literal["rows", "text", "fields"] = "rows" if hasher.ngrams is None else "text"
@@ -38,7 +38,7 @@ def make_request(hasher: Hasher, layout: str, given: ReadingOptions) -> Request:
     request = Request(
         options,
         takes,
-        _names(options["column"]),
+        names_of(options["column"]),
         weights=options["weights"],
         keep=kept,
         dense=options["dense"],

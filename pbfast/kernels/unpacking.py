@@ -55,6 +55,15 @@ def truncate(packed: Array, bits: int, new_bits: int, hashes: Array, out: Array)
 
 
 @kernel
+def widen(packed: Array, bits: int, new_bits: int, hashes: Array, out: Array) -> None:
+    for row in range(len(packed)):
+        _unpack(packed[row], bits, hashes)
+        for slot in range(len(hashes)):
+            hashes[slot] &= (1 << bits) - 1
+        pack(hashes, len(hashes), new_bits, out[row])
+
+
+@kernel
 def join_chunks(codes: Array, widths: Array, hashes: Array, out: Array) -> None:
     """Pack codes of shape (n, k, m) again."""
     for row in range(len(codes)):

@@ -7,8 +7,16 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from pbfast.files.inputs import InputFile
+from pbfast.kernels import Array
 from pbfast.readers.protocol import Piece, Request, Span, Survey
-from pbfast.readers.tables import Row, needed_names, survey_of, table_piece, table_pieces
+from pbfast.readers.tables import (
+    Row,
+    needed_names,
+    survey_of,
+    table_piece,
+    table_pieces,
+    without_rows,
+)
 
 
 def _open(file: InputFile) -> Any:
@@ -62,3 +70,20 @@ def pieces(file: InputFile, span: Span, request: Request) -> Iterator[Piece]:
         first += len(batch)
     if not first:
         yield table_piece(file, reader.schema.empty_table, str, 0, 0, request)
+
+
+def _buffer_codec(file: InputFile) -> str | None:
+    """pyarrow does not tell it, but a compressed buffer is its length and then a frame."""
+    with file.open_raw() as raw:
+        head = file.decompressed(raw).read(1 << 20)
+    marks = {"lz4": b'\0\0\0\0\x04"M\x18', "zstd": b"\0\0\0\0(\xb5/\xfd"}
+    return next((name for name, mark in marks.items() if mark in head), None)
+
+
+def copy(file: InputFile, request: Request, dropped: Array, sink: Any) -> None:
+    reader = _open(file)
+    new = pa.ipc.new_file if hasattr(reader, "num_record_batches") else pa.ipc.new_stream
+    options = pa.ipc.IpcWriteOptions(compression=_buffer_codec(file), emit_dictionary_deltas=True)
+    with new(sink, reader.schema, options=options) as writer:
+        for batch in without_rows(_batches(reader, None), dropped):
+            writer.write_batch(batch)

@@ -13,7 +13,17 @@ from pbfast.files.inputs import InputFile
 from pbfast.files.text import Block, TextFile
 from pbfast.kernels import Array
 from pbfast.kernels.parsing import libsvm as parser
-from pbfast.readers.protocol import Batch, Piece, Request, Span, line_spans, no_surveys, text_piece
+from pbfast.readers.copying import copy_lines
+from pbfast.readers.protocol import (
+    Batch,
+    Piece,
+    Request,
+    Span,
+    in_lines,
+    line_spans,
+    no_surveys,
+    text_piece,
+)
 from pbfast.rows.arrow import from_numpy, scratch, to_numpy
 from pbfast.rows.csr import Rows
 
@@ -98,7 +108,7 @@ def parse(block: Block, one_based: bool, weighted: bool, has_header: bool) -> Ba
 
     if has_header:
         notes.note(notes.UNREAD + block.text.file.name, -count)
-    return Batch(count, features, lambda _: table, lambda row: block.place(starts[row]))
+    return in_lines(Batch(count, features, lambda _: table, str), block, starts[:count])
 
 
 def _after_header(text: TextFile) -> tuple[TextFile, int | None]:
@@ -123,3 +133,17 @@ def pieces(file: InputFile, span: Span, request: Request) -> Iterator[Piece]:
     )
     for block in text.blocks(span, request.piece_bytes):
         yield text_piece(block, load)
+
+
+def copy(file: InputFile, request: Request, dropped: Array, sink: Any) -> None:
+    text, claimed = _after_header(request.text(file))
+
+    def recounted(start: bytes) -> bytes:
+        if claimed is None:
+            return start
+        *titles, header = start.splitlines(keepends=True)
+        return b"".join(
+            [*titles, re.sub(rb"\d+", b"%d" % (claimed - len(dropped)), header, count=1)]
+        )
+
+    copy_lines(text, pieces(file, None, request), dropped, sink, recounted)

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import pyarrow as pa
 
 from pbfast.files.inputs import InputFile
 from pbfast.files.text import Block, TextFile
-from pbfast.readers.protocol import Batch, Piece, Request, Span, Survey, text_piece
+from pbfast.kernels import Array
+from pbfast.readers.copying import copy_lines
+from pbfast.readers.protocol import Batch, Piece, Request, Span, Survey, in_lines, text_piece
 from pbfast.readers.tables import needed_names, survey_of, table_batch
 
 _SCHEMA = pa.schema({"text": pa.large_string()})
@@ -37,10 +40,14 @@ def _load(request: Request, block: Block) -> Batch:
 
         lines = pc.ascii_rtrim(lines, "\r\n")
     table, partitions = pa.Table.from_arrays([lines], schema=_SCHEMA), block.text.file.partitions
-    return table_batch(table, lambda row: block.place(bounds[row]), request, partitions)
+    return in_lines(table_batch(table, str, request, partitions), block, bounds[:-1])
 
 
 def pieces(file: InputFile, span: Span, request: Request) -> Iterator[Piece]:
     needed_names(file, _SCHEMA, request, True)
     for block in _text(file, request).blocks(span, request.piece_bytes):
         yield text_piece(block, partial(_load, request))
+
+
+def copy(file: InputFile, request: Request, dropped: Array, sink: Any) -> None:
+    copy_lines(_text(file, request), pieces(file, None, request), dropped, sink)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import coo_array, issparse
 
 from pbfast.files.inputs import InputFile
+from pbfast.kernels import Array
 from pbfast.readers.protocol import Batch, Piece, Records, Request
 from pbfast.readers.tables import Row, rows_per_piece
 from pbfast.rows.csr import Source
@@ -75,3 +76,14 @@ def matrix_pieces(
             consumed = file.size * rows / matrix.shape[0]
             yield Piece(size, consumed, partial(part, 0, rows), partial(Records, rows, part))
         before += count
+
+
+def matrix_without(matrix: Any, dropped: Array) -> Any:
+    if not issparse(matrix):
+        return np.delete(matrix, dropped, axis=0)
+    entries = matrix.tocoo()
+    stays = ~np.isin(entries.row, dropped)
+    rows = entries.row[stays] - np.searchsorted(dropped, entries.row[stays])
+    shape = matrix.shape[0] - len(dropped), matrix.shape[1]
+    kept = type(entries)((entries.data[stays], (rows, entries.col[stays])), shape)
+    return kept.asformat(matrix.format)

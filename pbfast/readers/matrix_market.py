@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from scipy.io import mmread
+from scipy.io import mmread, mmwrite
+from scipy.sparse import coo_array
 
 from pbfast.files.inputs import InputFile
 from pbfast.files.text import Block, TextFile
-from pbfast.readers.matrices import check_rows, matrix_pieces
+from pbfast.kernels import Array
+from pbfast.readers.matrices import check_rows, matrix_pieces, matrix_without
 from pbfast.readers.protocol import Piece, Request, Span, no_surveys, whole_file
 
 surveys, spans = no_surveys, whole_file
@@ -90,3 +92,13 @@ def _read(text: TextFile) -> Any:
 def pieces(file: InputFile, span: Span, request: Request) -> Iterator[Piece]:
     request.refuse_columns(file, "a Matrix Market file")
     yield from matrix_pieces(file, _read(request.text(file)), pa.table({}), 1, request)
+
+
+def copy(file: InputFile, request: Request, dropped: Array, sink: Any) -> None:
+    text, content = request.text(file), io.BytesIO()
+    field = "pattern" if b"pattern" in text.head(200).lower().partition(b"\n")[0] else None
+    matrix = matrix_without(_read(text), dropped)
+    if not matrix.size:  # on which SciPy's writer can crash too
+        matrix = coo_array(matrix.shape)
+    mmwrite(content, matrix, field=field, symmetry="general")
+    sink.write(content.getbuffer())

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from scipy.sparse import load_npz
+from scipy.sparse import load_npz, save_npz
 
 from pbfast.errors import listing
 from pbfast.files.inputs import InputFile
-from pbfast.readers.matrices import matrix_pieces
+from pbfast.kernels import Array
+from pbfast.readers.matrices import matrix_pieces, matrix_without
 from pbfast.readers.names import Names
 from pbfast.readers.protocol import Piece, Request, Span, no_surveys, whole_file
 
@@ -34,7 +35,8 @@ def _dense(file: InputFile, arrays: Any, request: Request) -> tuple[Any, Any]:
     return matrix, pa.table(dict(zip(keep, columns, strict=True)))
 
 
-def pieces(file: InputFile, span: Span, request: Request) -> Iterator[Piece]:
+def _read(file: InputFile, request: Request) -> tuple[Any, Any, Any]:
+    """The archive, its matrix and the carried columns."""
     with file.open_seekable() as source:
         content = source.read()
     if not content.startswith(b"PK"):
@@ -43,10 +45,26 @@ def pieces(file: InputFile, span: Span, request: Request) -> Iterator[Piece]:
         arrays = np.load(io.BytesIO(content), allow_pickle=False)
         if {"format", "shape", "data"} <= set(arrays.files):
             request.refuse_columns(file, "a SciPy matrix")
-            matrix, carried = load_npz(io.BytesIO(content)), pa.table({})
-        else:
-            matrix, carried = _dense(file, arrays, request)
+            return arrays, load_npz(io.BytesIO(content)), pa.table({})
+        return arrays, *_dense(file, arrays, request)
     except (zipfile.BadZipFile, zlib.error, KeyError, NotImplementedError) as error:
         raise ValueError(f"a damaged .npz archive: {error}") from None
-    del content, arrays
+
+
+def pieces(file: InputFile, span: Span, request: Request) -> Iterator[Piece]:
+    matrix, carried = _read(file, request)[1:]
     yield from matrix_pieces(file, matrix, carried, 0, request)
+
+
+def copy(file: InputFile, request: Request, dropped: Array, sink: Any) -> None:
+    (arrays, matrix, _), content = _read(file, request), io.BytesIO()
+    compressed = any(each.compress_type for each in arrays.zip.infolist())
+    if isinstance(matrix, np.ndarray):
+        kept = {
+            name: matrix_without(array, dropped) if array.shape[:1] == matrix.shape[:1] else array
+            for name, array in arrays.items()
+        }
+        (np.savez_compressed if compressed else np.savez)(content, **kept)
+    else:
+        save_npz(content, matrix_without(matrix, dropped), compressed)
+    sink.write(content.getbuffer())

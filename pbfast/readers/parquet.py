@@ -5,9 +5,11 @@ from functools import partial
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from pbfast.files.inputs import InputFile
 from pbfast.files.parquet import open_parquet
+from pbfast.kernels import Array
 from pbfast.notes import Notes
 from pbfast.readers.nested import path_to
 from pbfast.readers.protocol import Bundle, Piece, Request, Span, Survey
@@ -18,6 +20,7 @@ from pbfast.readers.tables import (
     survey_of,
     table_piece,
     table_pieces,
+    without_rows,
 )
 from pbfast.rows.arrow import decoded_sizes
 
@@ -35,11 +38,11 @@ def surveys(file: InputFile, request: Request) -> Iterator[Survey]:
 class _Columns:
     """The columns of a file that a job needs."""
 
-    def __init__(self, file: InputFile, source: Any, request: Request) -> None:
+    def __init__(self, file: InputFile, source: Any, request: Request, every: bool = False) -> None:
         self._source, self.parquet = source, open_parquet(source)
         self.footer = self.parquet.metadata
         self.names = needed_names(file, self.parquet.schema_arrow, request, self.footer.num_rows)
-        needed = set(self.names)
+        needed = set(self.parquet.schema_arrow.names if every else self.names)
         paths = list(enumerate(self.parquet.reader.column_paths))
         self._leaves = [at for at, path in paths if path[0] in needed]
         schema = self.parquet.schema_arrow
@@ -79,6 +82,13 @@ class _Columns:
                     longest = self._longest_value(group, chunk)
                 worst += chunk.num_values * longest
         return max(1, int(count * LARGEST_WHOLE_GROUP // worst))
+
+    def batches(self) -> Iterator[Any]:
+        for group in range(self.footer.num_row_groups):
+            if count := self.footer.row_group(group).num_rows:
+                step = rows_per_piece(count, self.size(group), self._request)
+                step = min(step, self.safe_rows(group, self._leaves))
+                yield from self.parquet.iter_batches(step, [group], use_threads=False)
 
     def pieces(self, group: int, first: int, step: int) -> Iterator[Piece]:
         """Of about `step` rows, or fewer where they decode to more than their footer shows."""
@@ -142,3 +152,16 @@ def pieces(file: InputFile, span: Span, request: Request) -> Iterator[Piece | Bu
         elif count:
             yield from columns.pieces(group, first, rows_per_piece(count, size, request))
         first += count
+
+
+def copy(file: InputFile, request: Request, dropped: Array, sink: Any) -> None:
+    columns = _Columns(file, file.open_seekable(), request, every=True)
+    footer, schema = columns.footer, columns.parquet.schema_arrow
+    codec = footer.row_group(0).column(0).compression if footer.num_row_groups else "SNAPPY"
+    options = {
+        "compression": "NONE" if codec == "UNCOMPRESSED" else codec.removesuffix("_RAW"),
+        "use_deprecated_int96_timestamps": any(c.physical_type == "INT96" for c in footer.schema),
+    }
+    with pq.ParquetWriter(sink, schema, **options) as writer:
+        for table in _gathered(without_rows(columns.batches(), dropped), 1 << 20, 32 << 20):
+            writer.write_table(table)

@@ -1,10 +1,11 @@
 """What every reader is given, and what it gives back.
 
-A reader is a module with three functions:
+A reader is a module with these functions:
 
 - `surveys(file, request)` yields the columns that a file's start shows, and then later blocks;
 - `spans(file, request)` cuts a file into ranges that can be read apart from each other;
-- `pieces(file, span, request)` walks a range, leaving the parsing to `Piece.load`.
+- `pieces(file, span, request)` walks a range, leaving the parsing to `Piece.load`;
+- `copy(file, request, dropped, sink)` writes the file again without these sorted rows.
 
 Where pieces are cut depends on the file and the request alone, because resuming relies on it.
 A fault that is one record's is a `BadRecord` or a `RowError`; any other ends the job.
@@ -85,6 +86,8 @@ class Batch(NamedTuple):
     # Gives a table of the kept columns; those that it is told to, as the text that the file has.
     carried: Callable[[Set[str]], Any]
     place: Callable[[int], object]  # prints as the file, and a row's place in it
+    # In a text: where each row starts in the decoded file, and a place in its last line.
+    extents: Callable[[], tuple[Array, Array]] | None = None
 
 
 NO_ROWS = Batch(0, list, lambda _: pa.table({}), str)
@@ -102,6 +105,7 @@ class Piece(NamedTuple):
     consumed: float  # bytes of the stored file, for progress
     load: Callable[[], Batch]  # safe in any thread
     divide: Callable[[], Records]
+    block: Block | None = None  # of a text
 
 
 class Bundle(NamedTuple):
@@ -121,7 +125,16 @@ def text_piece(
         bounds = bounds_of(block)
         return Records(len(bounds) - 1, lambda a, b: load(block.part(bounds[a], bounds[b])))
 
-    return Piece(block.size, block.consumed, partial(load, block), divide)
+    return Piece(block.size, block.consumed, partial(load, block), divide, block)
+
+
+def in_lines(batch: Batch, block: Block, starts: Array, lasts: Array | None = None) -> Batch:
+    """A batch of the records that start, and perhaps end, at these places of a block."""
+
+    def extents() -> tuple[Array, Array]:
+        return block.offset + starts, block.offset + (starts if lasts is None else lasts)
+
+    return batch._replace(place=lambda row: block.place(starts[row]), extents=extents)
 
 
 def line_spans(file: InputFile, request: Request) -> list[Range | None]:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pbfast.errors import one_of, require_memory
+from pbfast.hasher import Hasher
 from pbfast.kernels import Array, read_only
 from pbfast.signatures import Signatures
 from pbfast.store.bits import code_type
@@ -12,22 +13,33 @@ ESTIMATORS = ("whole", "chunks")
 _TILE_BYTES = 1 << 18  # of unpacked codes: a tile stays in the second-level cache
 
 
+def shared_hasher(a: Signatures, b: Signatures, what: str = "a and b") -> Hasher:
+    for each in a, b:
+        if not isinstance(each, Signatures):
+            raise TypeError(f"expected Signatures, not {type(each).__name__}")
+    a.hasher._require_same(b.hasher, what)
+    return a.hasher
+
+
+def estimates_by_difference(hasher: Hasher) -> Array:
+    """What `similarity` gives, to the last bit, where 0, 1, ... k whole hashes differ."""
+    comparison = _Comparison(hasher, "whole")
+    offset, span = comparison.line
+    return (comparison._padded - np.arange(hasher.k + 1) - offset) / span
+
+
 class _Comparison:
     """Unpacks tiles of rows, and knows the line from their agreements to an unbiased estimate."""
 
-    def __init__(self, a: Signatures, b: Signatures, estimator: str) -> None:
+    def __init__(self, hasher: Hasher, estimator: str) -> None:
         from pbfast.kernels.agreement import LANES
 
-        for each in a, b:
-            if not isinstance(each, Signatures):
-                raise TypeError(f"expected Signatures, not {type(each).__name__}")
         one_of("estimator", estimator, ESTIMATORS)
-        a.hasher._require_same(b.hasher, "a and b")
-        self._k, bits = a.hasher.k, a.hasher.bits
-        widths = a.hasher.widths if estimator == "chunks" else (bits,)
+        self._k, bits = hasher.k, hasher.bits
+        widths = hasher.widths if estimator == "chunks" else (bits,)
         self._widths, self._type = np.array(widths), code_type(widths)
         chance = 2.0**-self._widths
-        if a.hasher.method == "ids":  # a bijection: distinct ids never agree in all their bits
+        if hasher.method == "ids":  # a bijection: distinct ids never agree in all their bits
             chance = (2.0 ** (bits - self._widths) - 1) / (2.0**bits - 1)
         codes = self._k * len(widths)
         self._padded = -(-codes // LANES) * LANES
@@ -73,7 +85,7 @@ def similarity(
     """
     from pbfast.kernels.agreement import rowwise
 
-    comparison, threads = _Comparison(a, b, estimator), thread_count(threads)
+    comparison, threads = _Comparison(shared_hasher(a, b), estimator), thread_count(threads)
     if len(a) != len(b):
         lengths = f"a has {len(a)} rows and b has {len(b)}"
         raise ValueError(f"{lengths}; pairwise_similarity compares every pair of rows")
@@ -105,7 +117,7 @@ def pairwise_similarity(
     from pbfast.kernels.agreement import pairwise
 
     other = a if b is None else b
-    comparison, threads = _Comparison(a, other, estimator), thread_count(threads)
+    comparison, threads = _Comparison(shared_hasher(a, other), estimator), thread_count(threads)
     what = f"the {len(a):,} x {len(other):,} matrix"
     require_memory(8 * len(a) * len(other), what, "compare slices of rows, such as a[:10_000]")
     out = np.empty((len(a), len(other)))

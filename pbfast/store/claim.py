@@ -10,13 +10,21 @@ import os
 import re
 import socket
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import NamedTuple
 
 from pbfast.files.locations import Location
 from pbfast.files.locks import lock_path, locked
-from pbfast.files.writing import busy_error, delete, discarded_at_exit, touch
+from pbfast.files.writing import (
+    TEMPORARY,
+    busy_error,
+    delete,
+    delete_if_empty,
+    discarded_at_exit,
+    make_folder,
+    touch,
+)
 
 LOCK = "_pbfast_lock"
 MARKER = re.compile(r"_pbfast_claim\.[0-9a-f]{32}\.(\d+)\.(.*)")
@@ -39,7 +47,7 @@ def _markers(folder: Location) -> list[re.Match[str]]:
 
 
 @contextmanager
-def locking(folder: Location) -> Iterator[None]:
+def _locking(folder: Location) -> Iterator[None]:
     path = lock_path(folder / LOCK)
     with ExitStack() as stack:
         try:
@@ -52,7 +60,7 @@ def locking(folder: Location) -> Iterator[None]:
 
 
 @contextmanager
-def claiming(folder: Location) -> Iterator[Claim]:
+def _claiming(folder: Location) -> Iterator[Claim]:
     host = re.sub(r"[^\w.-]", "_", socket.gethostname())[:64]
     marker = folder / f"_pbfast_claim.{uuid.uuid4().hex}.{os.getpid()}.{host}"
     try:
@@ -67,3 +75,25 @@ def claiming(folder: Location) -> Iterator[Claim]:
     finally:
         with suppress(OSError):
             delete(marker)
+
+
+def is_transient(name: str) -> bool:
+    return name == LOCK or bool(TEMPORARY.fullmatch(name) or MARKER.fullmatch(name))
+
+
+@contextmanager
+def held(folder: Location, require_free: Callable[[], object]) -> Iterator[Claim]:
+    """Make the folder if need be, and claim it. A job that `require_free` refuses disturbs none."""
+    if (kind := folder.kind) not in ("folder", "missing"):
+        raise NotADirectoryError(errno.ENOTDIR, "is a file, not a folder", folder.name)
+    make_folder(folder)
+    try:
+        with _locking(folder):
+            require_free()
+            with _claiming(folder) as claim:
+                yield claim
+    except BaseException:
+        if kind == "missing":
+            with suppress(OSError):
+                delete_if_empty(folder)
+        raise

@@ -1,8 +1,6 @@
 """A job's hold on a folder of parts, from its claim to its manifest."""
 
 import errno
-import hashlib
-import json
 import os
 import uuid
 from collections.abc import Iterator, Set
@@ -22,10 +20,11 @@ from pbfast.files.writing import (
     sync_folder,
     touch,
 )
-from pbfast.store.claim import LOCK, MARKER, Claim, claiming, locking
+from pbfast.store.claim import Claim, held, is_transient
 from pbfast.store.manifest import (
     JOB,
     MANIFEST,
+    identified,
     read_job,
     read_manifest,
     what_changed,
@@ -36,10 +35,6 @@ from pbfast.store.parts import PART_NAME, STAGED_NAME, Part, Shelf, read_part
 from pbfast.store.record import Record
 
 STAGING = "_pbfast_staging"
-
-
-def _is_transient(name: str) -> bool:
-    return name in (LOCK, STAGING) or bool(TEMPORARY.fullmatch(name) or MARKER.fullmatch(name))
 
 
 def _clear(folder: Location, keep: Set[str] = frozenset()) -> None:
@@ -57,7 +52,7 @@ def _remove(folder: Location) -> None:
 
 def _must_stage(root: Location, job: dict[str, Any], overwrite: bool) -> bool:
     """Whether the job replaces an output, which must outlive a failed run."""
-    names = [name for name in root.entries() if not _is_transient(name)]
+    names = [name for name in root.entries() if not is_transient(name) and name != STAGING]
     has_parts = any(map(PART_NAME.fullmatch, names))
     if JOB not in names and MANIFEST not in names:
         if names and not overwrite:
@@ -200,23 +195,11 @@ class Folder:
 
 @contextmanager
 def held_folder(root: Location, description: dict[str, Any], overwrite: bool) -> Iterator[Folder]:
-    job_id = hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()[:32]
-    job = {**description, "job": job_id}
-    if (kind := root.kind) not in ("folder", "missing"):
-        raise NotADirectoryError(errno.ENOTDIR, "is a file, not a folder of parts", root.name)
-    make_folder(root)
-    try:
-        with locking(root):
-            _must_stage(root, job, overwrite)  # a job that is refused must not disturb another
-            with claiming(root) as claim:
-                folder = Folder(root, job, overwrite, claim)
-                try:
-                    yield folder
-                except BaseException:
-                    folder.abandon()
-                    raise
-    except BaseException:
-        if kind == "missing":
-            with suppress(OSError):
-                delete_if_empty(root)
-        raise
+    job = identified(description)
+    with held(root, lambda: _must_stage(root, job, overwrite)) as claim:
+        folder = Folder(root, job, overwrite, claim)
+        try:
+            yield folder
+        except BaseException:
+            folder.abandon()
+            raise

@@ -1,5 +1,6 @@
 """What a folder says of itself: the job, written first, and the manifest, written last."""
 
+import hashlib
 import json
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +18,11 @@ JOB = "_pbfast_job.json"
 MANIFEST = "_pbfast_manifest.parquet"
 MANIFEST_KEY = b"pbfast.manifest"
 _CUTTING = dict.fromkeys(["piece_bytes", "piece_rows"])  # settings that are not the user's
+
+
+def identified(description: dict[str, Any]) -> dict[str, Any]:
+    digest = hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()
+    return {**description, "job": digest[:32]}
 
 
 def read_manifest(folder: Location) -> dict[str, Any] | None:

@@ -11,7 +11,7 @@ import pytest
 import torch
 from pyarrow.fs import FileSystem
 
-from pbfast import Hasher, hash_files, read_parquet
+from pbfast import Hasher, dedup_files, hash_files, read_parquet
 from pbfast.files import locations, locks, writing
 from pbfast.torch import PbDataset
 from tests.support import assert_same, command, kept, libsvm_text, random_matrix
@@ -173,3 +173,12 @@ def test_forked_workers_connect_anew(bucket, monkeypatch):
         loader = torch.utils.data.DataLoader(dataset, None, num_workers=2, **options)
         assert sorted(torch.cat([batch["label"] for batch in loader]).tolist()) == list(range(60))
     assert len(list(dataset)) == len(dataset)
+
+
+def test_deduplication(bucket):
+    bucket.put("in/b.svm", libsvm_text(MATRIX[:2]))
+    for threshold in 0.8, 0.9:
+        summary = dedup_files(bucket / "in", bucket / "out", threshold=threshold, overwrite=True)
+        assert summary.removed_rows == 2
+    names = "_pbfast_dedup.json", "kept/a.svm", "kept/b.svm", "removed.parquet"
+    assert bucket.keys()[2:] == [f"out/{name}" for name in names]

@@ -59,6 +59,11 @@ def inline(function: Function) -> Function:
     return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
+def helper(function: Function) -> Function:
+    """Mark a helper that is too large to be copied into each of its callers."""
+    return cast(Function, register_jitable(**_OPTIONS)(function))
+
+
 def primitive(definition: Callable[..., Any]) -> Callable[..., Any]:
     """Define an operation by the LLVM code that it emits."""
     return cast(Callable[..., Any], intrinsic(prefer_literal=True)(definition))

@@ -239,3 +239,16 @@ def count_ones(_: Any, word: Any) -> Any:
 def first_one(_: Any, word: Any) -> Any:
     """The position of the lowest set bit of a uint64; 64 if there is none."""
     return types.int64(word), _emitting(lambda b, x: b.cttz(x, ir.IntType(1)(0)))
+
+
+@primitive
+def lane_ones(_: Any, vector: Any) -> Any:
+    """The number of set bits in each lane."""
+    return vector(vector), _emitting(lambda b, x: _call(b, "ctpop", x.type, x))
+
+
+@primitive
+def lane_sum(_: Any, vector: Any) -> Any:
+    """The sum of all integer lanes."""
+    emit = _emitting(lambda b, x: _call(b, "vector.reduce.add", x.type.element, x))
+    return vector.lane(vector), emit

@@ -15,6 +15,7 @@ from pbfast.files.text import Block
 from pbfast.kernels import Array
 from pbfast.notes import Notes, say
 from pbfast.readers.columns import strangers
+from pbfast.readers.copying import copy_lines
 from pbfast.readers.csv import cells
 from pbfast.readers.csv.dialect import CELLS, FILLED, START, STOP, Dialect, is_number, sniff
 from pbfast.readers.names import Names
@@ -28,6 +29,7 @@ from pbfast.readers.protocol import (
     Request,
     Span,
     Survey,
+    in_lines,
     text_piece,
     whole_file,
 )
@@ -228,7 +230,9 @@ def _load(plan: _Plan, block: Block) -> Batch:
             kept[name] = cells.carried_column(column, name in as_text, *marks)
         return pa.table(kept)
 
-    return Batch(len(rows), features, carried, lambda row: block.place(rows[row, START]))
+    return in_lines(
+        Batch(len(rows), features, carried, str), block, rows[:, START], rows[:, STOP] - 1
+    )
 
 
 def pieces(file: InputFile, span: Span, request: Request) -> Iterator[Piece]:
@@ -237,3 +241,7 @@ def pieces(file: InputFile, span: Span, request: Request) -> Iterator[Piece]:
         load = partial(_load, _plan(file, dialect, request))
         for block in _blocks(file, dialect, request):
             yield text_piece(block, load, partial(dialect.syntax.bounds, dialect.body))
+
+
+def copy(file: InputFile, request: Request, dropped: Array, sink: Any) -> None:
+    copy_lines(request.text(file), pieces(file, None, request), dropped, sink)

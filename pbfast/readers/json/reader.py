@@ -1,5 +1,6 @@
 """JSON records. A block goes to the kernel for texts, else to Arrow, else to Python's parser."""
 
+import codecs
 import dataclasses
 import json
 import re
@@ -8,6 +9,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.json as arrow_json
 
@@ -18,12 +20,13 @@ from pbfast.files.text import Block
 from pbfast.kernels import Array
 from pbfast.notes import Notes
 from pbfast.readers.columns import strangers
+from pbfast.readers.copying import copy_lines, kept_lines
 from pbfast.readers.json import values as json_values
 from pbfast.readers.json.fields import read_fields
 from pbfast.readers.json.text import json_text, line_at, parse_record, record_starts
 from pbfast.readers.json.values import ABSENT, key_in, value_at
 from pbfast.readers.names import Names, folded
-from pbfast.readers.protocol import Batch, Piece, Request, Span, Survey, text_piece
+from pbfast.readers.protocol import Batch, Piece, Request, Span, Survey, in_lines, text_piece
 from pbfast.readers.tables import table_batch
 from pbfast.rows.arrow import to_numpy
 from pbfast.rows.frames import is_index
@@ -139,7 +142,7 @@ def _python_batch(block: Block, starts: Array, request: Request) -> Batch:
         kept = {n: json_values.carried_column(columns[n], n in as_text) for n in request.keep}
         return pa.table(kept)
 
-    return Batch(len(starts), features, carried, lambda row: block.place(starts[row]))
+    return in_lines(Batch(len(starts), features, carried, str), block, starts)
 
 
 def _load(request: Request, block: Block) -> Batch:
@@ -151,7 +154,7 @@ def _load(request: Request, block: Block) -> Batch:
         table = _arrow_table(block, starts, request) if len(starts) else None
     if table is None:
         return _python_batch(block, starts, request)
-    batch = table_batch(table, lambda row: block.place(starts[row]), request)
+    batch = in_lines(table_batch(table, str, request), block, starts)
 
     def carried(as_text: Set[str]) -> Any:
         kept = batch.carried(as_text)
@@ -183,3 +186,24 @@ def pieces(file: InputFile, span: Span, request: Request) -> Iterator[Piece]:
         _require_features(file, request)
     for block in json_text(file, request).blocks(span, request.piece_bytes):
         yield text_piece(block, partial(_load, request))
+
+
+def copy(file: InputFile, request: Request, dropped: Array, sink: Any) -> None:
+    text = json_text(file, request)
+    if not text.rewrite:
+        copy_lines(text, pieces(file, None, request), dropped, sink)
+        return
+    encoding = text.detect()[0]
+    encode, before = codecs.getincrementalencoder(encoding)("replace").encode, b"\n"
+    copy_lines(text, [], dropped, sink)  # the mark and the skipped lines
+
+    def write(data: bytes) -> None:
+        sink.write(data if encoding == "utf-8" else encode(data.decode(errors="replace")))
+
+    write(b"[")
+    for block, bounds, stays in kept_lines(pieces(file, None, request), dropped):
+        lines = (block.data[bounds[at] : bounds[at + 1]].strip() for at in np.flatnonzero(stays))
+        if records := b",\n".join(filter(None, lines)):
+            write(before + records)
+            before = b",\n"
+    write(b"\n]\n")

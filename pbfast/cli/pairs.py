@@ -1,0 +1,44 @@
+"""`pbfast pairs`."""
+
+import time
+from typing import Annotated
+
+from typer import Argument, Option
+
+from pbfast.cli import shared, terminal
+from pbfast.files.locations import locate
+
+
+def pairs(
+    signatures: Annotated[str, Argument(help="Stored signatures.", metavar="SIGNATURES")],
+    output: Annotated[
+        str, Option("-o", "--output", help="A Parquet file: left, right, similarity.")
+    ],
+    threshold: Annotated[float, Option(help="The least similarity of a pair.")],
+    other: Annotated[
+        str | None, Argument(help="Pair with these rows instead.", metavar="[OTHER]")
+    ] = None,
+    overwrite: shared.Overwrite = False,
+    threads: shared.Threads = None,
+) -> None:
+    """Write the pairs of similar rows. The signatures and the pairs must fit in memory."""
+    import pyarrow.parquet as pq
+
+    from pbfast.files.writing import only_writer, writing
+    from pbfast.loading import read_parquet
+    from pbfast.similarity.duplicates import similar_pairs
+
+    started = time.perf_counter()
+
+    def run() -> str:
+        target, paths = locate(output), [signatures, *([other] if other else [])]
+        if any(locate(path).contains(target) for path in paths):
+            raise ValueError(f"the output {target.name} is an input, or lies in one")
+        with only_writer(target, overwrite) as draft:
+            table = similar_pairs(*map(read_parquet, paths), threshold=threshold, threads=threads)
+            with writing(target.name), open(draft, "wb") as file:
+                pq.write_table(table, file, write_page_checksum=True)
+        return f"{len(table):,} pairs -> {target.name}, {time.perf_counter() - started:.2f} s"
+
+    with terminal.messages():
+        terminal.show(terminal.interruptibly(run))

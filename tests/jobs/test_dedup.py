@@ -1,0 +1,284 @@
+"""`dedup_files`: the rule's result whatever the means, and an output that is whole."""
+
+import os
+import sys
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from distributed import Client, LocalCluster
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from pbfast import (
+    Hasher,
+    Signatures,
+    dedup_files,
+    find_duplicates,
+    hash_files,
+    read_parquet,
+    similar_pairs,
+)
+from pbfast.jobs.dedup import output, steps
+from pbfast.store import writer
+from tests.jobs.test_one_writer import Remembering, contents
+from tests.similarity import reference
+from tests.similarity.reference import NARROW, families, from_codes, redrawn, rows_of
+from tests.support import command, json_lines, peak_megabytes, run_python, written
+
+SETS = families(np.random.default_rng(0), 600)
+EXPECTED = rows_of(find_duplicates(NARROW.hash(SETS)))
+SPILLING = {"memory": "1kB", "part_bytes": 50_000}
+
+
+def corpus(folder, sets=SETS, priority=None):
+    records = [
+        {"id": n, "ids": sorted(s), "p": priority and priority[n]} for n, s in enumerate(sets)
+    ]
+    cut = len(records) // 3
+    for name, part in ("a.jsonl", records[:cut]), ("b.jsonl", []), ("sub/c.jsonl", records[cut:]):
+        written(folder, name, json_lines(part))
+    return folder
+
+
+def removed(out):
+    return rows_of(pq.read_table(out / "removed.parquet"))
+
+
+@settings(max_examples=6)
+@given(st.integers(0, 2**32), st.integers(3, 300), st.booleans())
+def test_against_the_reference(tmp_path_factory, seed, count, spilling):
+    rng, folder = np.random.default_rng(seed), tmp_path_factory.mktemp("dedup")
+    sets, priority = [{1}, *families(rng, count), {1}], rng.integers(0, 4, count + 2).tolist()
+    sig, source, cut = NARROW.hash(sets), corpus(folder / "in", sets, priority), len(sets) // 3
+    options = {"overwrite": True, "column": "ids", **(SPILLING if spilling else {})}
+    dedup_files(source, folder / "out", prefer="p", **options)
+    assert removed(folder / "out") == rows_of(find_duplicates(sig, priority=priority))
+    dedup_files(source / "sub", folder / "out", against=source / "a.jsonl", **options)
+    assert removed(folder / "out") == rows_of(find_duplicates(sig[cut:], against=sig[:cut]))
+    # So many hashes that no pair at the threshold is missed in practice.
+    dedup_files(
+        source,
+        folder / "out",
+        Hasher("oph", k=4096, bits=4),
+        exact=True,
+        threshold=0.7,
+        prefer="p",
+        **options,
+    )
+    exact, found = reference.jaccard(sets), removed(folder / "out")
+    assert all(exact[row, kept] == score >= 0.7 for row, kept, score in found)
+    assert (
+        len(set(found) ^ set(reference.duplicates(exact, 0.7, priority))) <= 0.03 * len(found) + 2
+    )
+
+
+def test_exact_weights_and_signs(tmp_path):
+    lines = ["1:4 2:-4 3:2", "1:4 2:-4 3:1", "1:4 2:4 3:2", "1:2 1:2 2:-4 3:2"]
+    source = written(tmp_path, "a.svm", "".join(f"0 {line}\n" for line in lines))
+    summary = dedup_files(source, tmp_path / "out", exact=True)
+    assert (summary.hasher.method, summary.hasher.signed) == ("icws", True)
+    assert removed(tmp_path / "out") == [(1, 0, 0.9), (3, 0, 1)]
+
+
+@pytest.mark.filterwarnings("ignore:work")
+def test_crowded_stored_signatures_spill_to_the_same_result(tmp_path, monkeypatch):
+    rng = np.random.default_rng(0)
+    groups = [(4000, 0.225), (1500, 0.1), (1500, 0)]
+    codes = np.concatenate([redrawn(np.full((n, 512), n % 7, np.uint8), s, rng) for n, s in groups])
+    table = (
+        from_codes(rng.permutation(codes)).to_arrow().append_column("p", [rng.random(len(codes))])
+    )
+    sig = Signatures.from_arrow(table)
+    monkeypatch.setattr(writer, "ROW_GROUP_BYTES", 200_000)
+    sig.write_parquet(tmp_path / "a.parquet")
+    for memory, prefer in ("4MB", None), ("4MB", "p"), ("1GB", "p"):
+        dedup_files(
+            tmp_path / "a.parquet", tmp_path / "out", memory=memory, prefer=prefer, overwrite=True
+        )
+        assert removed(tmp_path / "out") == rows_of(find_duplicates(sig, priority=prefer))
+    assert not (tmp_path / "out/kept").exists()
+
+
+def test_the_output_and_the_summary(tmp_path):
+    source, out = corpus(tmp_path / "in"), tmp_path / "out"
+    before = contents(source)
+    summary = dedup_files(source, out, keep="id", examples=2)
+    table, gone = pq.read_table(out / "removed.parquet"), {row for row, *_ in EXPECTED}
+    assert rows_of(table) == EXPECTED and contents(source) == before
+    assert table.column_names[3:] == ["file", "kept_file", "id", "kept_id"]
+    assert (table["id"], table["kept_id"]) == (table["row"], table["kept_row"])
+    names = [str(source / ("a.jsonl" if row < 200 else "sub/c.jsonl")) for _, row, _ in EXPECTED]
+    assert table["kept_file"].to_pylist() == names
+    for name, first in ("a.jsonl", 0), ("b.jsonl", 200), ("sub/c.jsonl", 200):
+        lines = enumerate((source / name).read_bytes().splitlines(keepends=True), first)
+        assert (out / "kept" / name).read_bytes() == b"".join(
+            line for n, line in lines if n not in gone
+        )
+    assert (summary.rows, summary.removed_rows, summary.hasher) == (600, len(gone), NARROW)
+    counts = np.bincount(table["kept_row"])
+    assert summary.largest_groups[0] == (counts.argmax(), counts.max())
+    row, kept, score, start, _ = summary.examples[0]
+    assert (row, kept, score) == min(EXPECTED, key=lambda each: each[2])
+    assert start.startswith(f"id {min(SETS[row])}")
+    published = contents(out)
+    assert dedup_files(source, out, keep="id", examples=2) == summary and contents(out) == published
+
+
+def test_the_commands(tmp_path):
+    texts = [
+        "The ferry leaves at nine from the pier.",
+        "bread and salt is all we need",
+        "THE FERRY leaves at nine, from the pier",
+    ]
+    source = written(
+        tmp_path, "a.jsonl", json_lines({"text": t, "n": n} for n, t in enumerate(texts))
+    )
+    done = command("dedup", source, "-o", tmp_path / "out", "--prefer", "n", "--examples", 1)
+    assert done.stdout.startswith("3 rows: 2 kept, 1 removed") and not done.stderr
+    assert all(
+        each in done.stdout
+        for each in ("oph, unicode word:5, k=512, bits=4", "1 for row 2", texts[0])
+    )
+    done = command(
+        "dedup", source, "-o", tmp_path / "o2", "--ngrams", "char:3", "--idf", "--threshold", 0.5
+    )
+    assert "dart, unicode char:3, idf, k=512, bits=8" in done.stdout
+
+    stored = tmp_path / "stored"
+    hash_files(
+        written(tmp_path, "ref.txt", texts[0]),
+        stored,
+        Hasher(ngrams="word:2", tokenizer="unicode"),
+        format="lines",
+    )
+    command("dedup", source, "-o", tmp_path / "o3", "--against", stored, "--keep", "n")
+    assert removed(tmp_path / "o3") == [(0, 0, 1), (2, 0, 1)]
+    assert pq.read_table(tmp_path / "o3/removed.parquet")["kept_n"].null_count == 2
+    for flags, message in [
+        (["--against", stored, "-k", 64], "--k cannot be given"),
+        (["--against", stored, "--exact"], "original rows"),
+        (["--against", source, "--prefer", "n"], "--prefer does nothing"),
+        (["--prefer", "m"], "no column 'm'"),
+        (["--memory", "much"], "such as 2GB"),
+        (["-k", 4], "too short"),
+        ([source], "twice"),
+        ([stored], "all raw"),
+    ]:
+        done = command("dedup", source, "-o", tmp_path / "no", *flags)
+        assert done.exit_code == 1 and message in done.stderr and not (tmp_path / "no").exists()
+
+    NARROW.hash(SETS).write_parquet(tmp_path / "a.parquet")
+    for others in [], [tmp_path / "a.parquet"]:
+        command(
+            "pairs",
+            tmp_path / "a.parquet",
+            *others,
+            "-o",
+            tmp_path / "p.parquet",
+            "--threshold",
+            0.9,
+            "--overwrite",
+        )
+        sides = map(read_parquet, [tmp_path / "a.parquet", *others])
+        assert pq.read_table(tmp_path / "p.parquet") == similar_pairs(*sides, threshold=0.9)
+
+
+def test_a_reference_in_another_format_and_one_without_rows(tmp_path):
+    source = corpus(tmp_path / "in")
+    pq.write_table(pa.table({"tokens": [sorted(SETS[0])]}), tmp_path / "ref.parquet")
+    dedup_files(source, tmp_path / "out", against=tmp_path / "ref.parquet", keep="id")
+    assert removed(tmp_path / "out")[0] == (0, 0, 1)
+    assert dedup_files(source, tmp_path / "o2", against=source / "b.jsonl").removed_rows == 0
+    assert dedup_files(source / "b.jsonl", tmp_path / "o3").rows == 0
+
+
+def test_overwriting(tmp_path):
+    source, out = corpus(tmp_path / "in"), tmp_path / "out"
+    dedup_files(source, out)
+    mine = written(out, "kept/mine.txt", "mine")
+    with pytest.raises(ValueError, match=r"threshold \(0.8 against 0.9\).*--overwrite"):
+        dedup_files(source, out, threshold=0.9)
+    with pytest.raises(ValueError, match="also an input"):
+        dedup_files(out / "kept/a.jsonl", out, overwrite=True)
+    with pytest.raises(ValueError, match="line 2"):
+        dedup_files(written(tmp_path, "b.svm", "1 1:1\nx"), out, NARROW, overwrite=True)
+    with pytest.raises(FileExistsError, match="did not write"):
+        dedup_files(written(tmp_path, "mine.txt", "1 1:1"), out, overwrite=True)
+    assert removed(out) == EXPECTED
+    dedup_files(source / "a.jsonl", out, overwrite=True)
+    assert (
+        sorted(os.listdir(out / "kept")) == ["a.jsonl", "mine.txt"] and mine.read_text() == "mine"
+    )
+    assert sorted(os.listdir(out)) == ["_pbfast_dedup.json", "kept", "removed.parquet"]
+
+
+def test_a_second_job_is_refused_and_late_tasks_change_nothing(tmp_path):
+    source, out, executor = corpus(tmp_path / "in"), tmp_path / "out", Remembering(2)
+
+    def rival(*_):
+        with pytest.raises(OSError, match="another job"):
+            dedup_files(source / "a.jsonl", out, NARROW, overwrite=True)
+
+    dedup_files(source, out, executor=executor, progress=rival)
+    published = contents(out)
+    for task in executor.tasks:
+        with pytest.raises(OSError):
+            task()
+    assert contents(out) == published and removed(out) == EXPECTED
+
+
+@pytest.mark.parametrize("killed_in", ["steps.Buckets.of", "steps.Checker.check", "output.move"])
+def test_resuming_after_a_kill(tmp_path, monkeypatch, killed_in):
+    source, out = corpus(tmp_path / "in"), tmp_path / "out"
+    script = f"""
+import os, pbfast
+from pbfast.jobs.dedup import output, steps
+calls, real = iter(range(2)), {killed_in}
+{killed_in} = lambda *given: os._exit(0) if next(calls, None) is None else real(*given)
+pbfast.dedup_files({str(source)!r}, {str(out)!r}, **{SPILLING})
+"""
+    run_python("-c", script)
+    assert not (out / "removed.parquet").exists()
+    monkeypatch.setattr(Hasher, "hash", None)
+    monkeypatch.setattr(steps.Bands, "keys", None)
+    dedup_files(source, out, **SPILLING)
+    monkeypatch.undo()
+    dedup_files(source, tmp_path / "unbroken")
+    assert removed(out) == EXPECTED and not (out / output.WORK).exists()
+    assert [*contents(out / "kept").values()] == [*contents(tmp_path / "unbroken/kept").values()]
+
+
+def test_dask_with_a_worker_killed_in_the_search(tmp_path, monkeypatch):
+    source, out = corpus(tmp_path / "in"), tmp_path / "out"
+    options = {"n_workers": 2, "threads_per_worker": 1, "processes": True, "host": "127.0.0.1"}
+    dedup_files(source, tmp_path / "local", exact=True, keep="id")
+    with LocalCluster(dashboard_address=None, **options) as cluster, Client(cluster) as client:
+        victims = list(client.run(os.getpid).values())[:1]
+
+        def kill(*_):
+            if victims and list(out.rglob("buckets-*")):
+                os.kill(victims.pop(), 9)
+
+        for name in "Buckets", "Checker":  # none of the search may run on the driver
+            monkeypatch.setattr(steps, name, None)
+        given = {"executor": client.get_executor(), "progress": kill, "exact": True, "keep": "id"}
+        dedup_files(source, out, NARROW, memory="200kB", part_bytes=100_000, **given)
+        assert not victims
+        assert pq.read_table(out / "removed.parquet") == pq.read_table(
+            tmp_path / "local/removed.parquet"
+        )
+        flags = "-o", tmp_path / "cli", "--scheduler", cluster.scheduler_address
+        run_python("-m", "pbfast", "dedup", source, *flags)
+        assert removed(tmp_path / "cli") == EXPECTED
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
+def test_signatures_larger_than_the_memory(tmp_path):
+    with open(tmp_path / "a.svm", "w") as file:
+        file.writelines(f"0 {n % 380_000}:1\n" for n in range(400_000))
+    hasher = "pbfast.Hasher(k=512, bits=32)"  # 820 MB of signatures
+    paths = str(tmp_path / "a.svm"), str(tmp_path / "o")
+    job = f"pbfast.dedup_files(*{paths}, {hasher}, memory='700MB')"
+    assert peak_megabytes(f"import pbfast; assert {job}.removed_rows == 20_000") < 700
