@@ -1,9 +1,6 @@
 """Whole jobs, from files or text to signatures."""
 
 import os
-import subprocess
-import sys
-import time
 from functools import partial
 
 import numpy as np
@@ -14,7 +11,7 @@ import pytest
 from sklearn.datasets import load_svmlight_file
 
 from benchmarks.conftest import record
-from benchmarks.workloads import id_lists, job, real, synthetic, write_libsvm
+from benchmarks.workloads import command, id_lists, job, real, synthetic, write_libsvm
 from pbfast import Hasher
 
 
@@ -72,27 +69,6 @@ def test_parquet_on_two_threads(race, tmp_path, group_rows):
     two, one = (job(source, threads, Hasher(k=256)) for threads in (2, 1))
     work = f"Parquet to Parquet, groups of {group_rows:,}, two threads"
     race(work, two, {"one thread": one}, (20_000_000, "nnz"), at_least=1.6)
-
-
-# A child's own rusage would count the memory that its parent had at the fork.
-REPORT_PEAK = """
-import atexit
-status = lambda: open("/proc/self/status").read()
-atexit.register(lambda: print(status().split("VmHWM:")[1].split()[0]))
-from pbfast.cli import main
-main()
-"""
-
-
-def command(source, *flags, **variables):
-    """The seconds and the peak MiB of one `pbfast hash`, in a process of its own."""
-    arguments = ["hash", source, "-o", source.with_name("out"), "--overwrite", *flags]
-    plain = {name: value for name, value in os.environ.items() if not name.startswith("MALLOC_")}
-    start = time.perf_counter()
-    printed = subprocess.check_output(
-        [sys.executable, "-c", REPORT_PEAK, *arguments], env=plain | variables
-    )
-    return time.perf_counter() - start, int(printed.split()[-1]) / 1024
 
 
 @pytest.mark.parametrize("method", ["minhash", "icws"])

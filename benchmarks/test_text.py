@@ -10,8 +10,9 @@ import pyarrow.json
 import pytest
 import rensa
 
-from benchmarks.workloads import job, newsgroups, shingles
+from benchmarks.workloads import job, newsgroups
 from pbfast import Hasher
+from scripts.experiments.truth import shingles
 
 UNICODE = Hasher("oph", ngrams="word:5", tokenizer="unicode")
 

@@ -1,5 +1,9 @@
 """Seeded inputs for the benchmarks."""
 
+import os
+import subprocess
+import sys
+import time
 from itertools import count
 
 import numpy as np
@@ -74,7 +78,22 @@ def newsgroups(data):
     return "synthetic text", pa.array(" ".join(map(str, row)) for row in words.tolist())
 
 
-def shingles(text, n):
-    """The fastest way in Python that was found, for peers that take tokens."""
-    words = text.split()
-    return list(map(" ".join, zip(*(words[i:] for i in range(n)), strict=False))) or [text]
+# A child's own rusage would count the memory that its parent had at the fork.
+REPORT_PEAK = """
+import atexit
+status = lambda: open("/proc/self/status").read()
+atexit.register(lambda: print(status().split("VmHWM:")[1].split()[0]))
+from pbfast.cli import main
+main()
+"""
+
+
+def command(source, *flags, name="hash", **variables):
+    """The seconds and the peak MiB of one command, in a process of its own."""
+    arguments = [name, source, "-o", source.with_name("out"), "--overwrite", *flags]
+    plain = {name: value for name, value in os.environ.items() if not name.startswith("MALLOC_")}
+    start = time.perf_counter()
+    printed = subprocess.check_output(
+        [sys.executable, "-c", REPORT_PEAK, *arguments], env=plain | variables
+    )
+    return time.perf_counter() - start, int(printed.split()[-1]) / 1024

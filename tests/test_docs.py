@@ -38,7 +38,9 @@ def test_examples_in_docstrings(name):
 
 
 def test_demo():
-    accuracies = re.findall(r"([\d.]+)%", run_python("-m", "scripts.experiments.demo"))
+    printed = run_python("-m", "scripts.experiments.demo")
+    accuracies = re.findall(r"([\d.]+)%", printed)
+    assert "5 rows: 3 kept, 2 removed" in printed
     assert len(accuracies) == 7 and min(map(float, accuracies)) > 90
 
 
@@ -83,6 +85,20 @@ def test_text_experiment(data):
     )
     assert "| dart, unicode, IDF | 100.0 |" in printed
     assert (data / "text.png").exists()
+
+
+def test_duplicates_experiment(tmp_path):
+    texts = [f"text number {i // 2} of the few that are here" for i in range(6)]
+    lines = "".join(json.dumps({"text": text}) + "\n" for text in texts)
+    written(tmp_path, "20newsgroups/20news-bydate.jsonl.bz2", bz2.compress(lines.encode()))
+    written(tmp_path, "spdx/licences.jsonl", lines)
+    written(
+        tmp_path, "cora/cora.csv", "id|title\n" + "".join(f"{i}|{t}\n" for i, t in enumerate(texts))
+    )
+    written(tmp_path, "cora/gt.csv", "1|0\n2|3\n4|5\n0|5\n")
+    printed = run_python("-m", "scripts.experiments.duplicates", tmp_path, "--out", tmp_path)
+    assert printed.count("precision 1.0000, recall 1.0000") == 2
+    assert "| word:5 | 0.8 | 1.000 | 0.750 |" in printed
 
 
 def test_figures_without_data_are_labelled_synthetic(tmp_path):

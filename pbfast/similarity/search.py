@@ -9,6 +9,7 @@ import numpy as np
 from pbfast.errors import require_memory
 from pbfast.kernels import Array, read_only
 from pbfast.notes import warn
+from pbfast.rows.arrow import scratch
 from pbfast.rows.csr import offsets_of
 from pbfast.similarity.bands import Bands
 
@@ -26,17 +27,18 @@ class Buckets(NamedTuple):
 
     @classmethod
     def of(cls, band: int, keys: Array, skipped: Array) -> "Buckets":
-        from pbfast.kernels.neighbours.keys import find_buckets, mark_repeats
+        from pbfast.kernels.neighbours.keys import SPARSENESS, find_buckets, share_out
 
-        keys, listed = read_only(keys), np.empty(len(keys) + 1, np.uint64)
-        marks = np.zeros(1 << max(0, len(keys).bit_length() - 2), np.uint64)
-        listed = listed[: mark_repeats(keys, read_only(skipped), marks, listed)]
-        listed.sort()
-        members, offsets = (
-            np.empty(len(listed), np.uint32),
-            np.zeros(len(listed) // 2 + 1, np.int64),
-        )
-        count = find_buckets(listed, keys, members, offsets)
+        # Shares of a few thousand rows, so that each one's table stays in the cache.
+        keys, shares = read_only(keys), 1 << min(max(0, len(keys).bit_length() - 12), 11)
+        listed, bounds = scratch(len(keys), np.uint64), np.zeros(shares + 2, np.int64)
+        share_out(keys, read_only(skipped), bounds, listed)
+        most = int(np.diff(bounds[:-1]).max())
+        table = scratch(2 * SPARSENESS * (most + 1), np.uint32)
+        room = table, scratch(most, np.uint64), scratch(most, np.int64)
+        members, offsets = scratch(len(keys), np.uint32), scratch(len(keys) // 2 + 1, np.int64)
+        offsets[0] = 0
+        count = find_buckets(listed, bounds, keys, room, (members, offsets))
         return cls(band, members[: offsets[count]], offsets[: count + 1])
 
     @property
@@ -155,12 +157,10 @@ class Checker:
         rows, order, spare_rows = np.empty((3, most), np.uint32)
         cache, spare_cache = np.empty((2, most), np.uint64)
         stack, ends = np.empty((most // kernels.LEAF + 1, 4), np.int64), np.empty(16, np.int64)
-        leaders = np.empty(kernels.CROWDED, np.uint32)
-        scratch = rows, order, cache, (spare_rows, spare_cache), stack, ends, leaders
+        leaves, leaders = np.empty((most // 2, 2), np.int64), np.empty(kernels.CROWDED, np.uint32)
+        room = rows, order, cache, (spare_rows, spare_cache), stack, leaves, ends, leaders
         while len(listed):
-            done = kernels.check(
-                self._judge, task, self._state, (members, offsets, listed), scratch
-            )
+            done = kernels.check(self._judge, task, self._state, (members, offsets, listed), room)
             if len(listed := listed[done:]):
                 wanted = int(self._state.counters[kernels.WANTED])
                 self._empty_room()

@@ -1,4 +1,4 @@
-"""Digits as LIBSVM text, through `pbfast hash`, into a linear SVM."""
+"""Digits as LIBSVM text, through `pbfast hash`, into a linear SVM; then a deduplication."""
 
 import subprocess
 import sys
@@ -21,13 +21,30 @@ def report(name: str, features: Any, labels: Any) -> None:
     print(f"{name:<16}{accuracy:>9.1%}{model.coef_.size:>15,}", flush=True)
 
 
-def main() -> None:
+POSTS = """The ferry to the island leaves at nine from the north pier, weather permitting.
+Bread needs only flour, water, salt and a good deal of time.
+THE FERRY TO THE ISLAND LEAVES AT NINE FROM THE NORTH PIER - WEATHER PERMITTING!
+市图书馆从下周一起延长开放时间 读者可以在晚上九点以前借还图书 儿童阅览室周末照常开放 欢迎光临
+市图书馆从下周一起延长开放时间 读者可以在晚上九点以前借还图书 儿童阅览室周末照常开放 欢迎前来
+"""
+
+
+def run(command: str, folder: str) -> None:
+    print(f"$ {command}", flush=True)
+    subprocess.run([sys.executable, "-m", *command.split()], cwd=folder, check=True)
+
+
+def deduplicate() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "posts.txt").write_text(POSTS, encoding="utf-8")
+        run("pbfast dedup posts.txt --format lines -o unique --examples 2", folder)
+
+
+def train() -> None:
     pixels, labels = load_digits(return_X_y=True)
     with tempfile.TemporaryDirectory() as folder:
         dump_svmlight_file(pixels, labels, str(Path(folder, "digits.svm")))
-        command = "pbfast hash digits.svm -o digits.parquet --method icws -k 256 --bits 12"
-        print(f"$ {command}", flush=True)
-        subprocess.run([sys.executable, "-m", *command.split()], cwd=folder, check=True)
+        run("pbfast hash digits.svm -o digits.parquet --method icws -k 256 --bits 12", folder)
         sig = pbfast.read_parquet(Path(folder, "digits.parquet"))
     print(f"\n{'chunks x bits':<16}{'accuracy':>9}{'model weights':>15}")
     for m, b in PARTITIONS:
@@ -36,4 +53,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    train()
+    print()
+    deduplicate()

@@ -4,7 +4,7 @@ Rows are numbered in the order of the rule, and each bucket lists them in that o
 gives depends on nothing but its rows, so any sharing of the work gives the same edges.
 
 - A small bucket is compared in full.
-- To find duplicates, a row that is similar to an earlier *leader* is *passed over* as a leader
+- To find duplicates, a row that is similar to earlier *leaders* is *passed over* as a leader
   itself. The caller asks again if such a row turns out to be kept.
 - A crowded bucket whose rows are mostly similar is peeled, one leader at a time.
 - Any other is split by further hashes, several times over. Only this can miss a candidate.
@@ -18,17 +18,18 @@ from pbfast.kernels import Array
 from pbfast.kernels.base.jit import helper, inline, kernel
 from pbfast.kernels.base.mixing import STEP, draw
 from pbfast.kernels.base.vectors import load, mask_bits, prefetch
-from pbfast.kernels.neighbours.scores import LANES, Judge, score
+from pbfast.kernels.neighbours.scores import LANES, Judge, fewest_differing, score
 
-FEW = 16  # rows, of which none is passed over
+FEW = 32  # rows, of which none is passed over
 CROWDED = 256
-LEAF = 32
-TRIALS = 4
+LEAF = 24
+TRIALS = 3
 GROUPS = 32
 EDGES, WANTED, SPLIT, LARGEST, GROUP = range(5)  # the counters
 
 _PROBES, _DENSE_PROBES, _IDLE_PEELS = 16, 3, 16
-_AHEAD = 6
+_AHEAD, _FETCHED = 6, 16
+_LINKS = 3  # to leaders, from which a row is passed over; so in most buckets none is
 
 
 class Task(NamedTuple):
@@ -52,7 +53,7 @@ class State(NamedTuple):
     counters: Array
 
 
-@inline
+@helper
 def _link(judge: Judge, task: Task, state: State, earlier: Any, later: Any) -> bool:
     """Whether they are similar. The edge is counted even if there is no room for it."""
     if state.partner[later] == earlier + 1:
@@ -99,18 +100,23 @@ def _list_pairs(judge: Judge, task: Task, state: State, rows: Array, first_side:
 @helper
 def _compare(judge: Judge, task: Task, state: State, rows: Array, leaders: Array) -> None:
     first_side, count = _first_side(task, rows), 0
-    if task.all_pairs and len(rows) > LEAF:
+    if task.all_pairs and len(rows) > FEW:
         _list_pairs(judge, task, state, rows, first_side)
         return
+    words, top_bits, limit = judge.words, judge.top_bits, len(judge.estimates)
     in_full = task.all_pairs or task.others > 0 or len(rows) <= FEW
     for at in range(first_side if task.others else 0, len(rows)):
-        row, follows = rows[at], False
+        row, links = rows[at], 0
+        if at + _FETCHED < len(rows):
+            prefetch_row(words, rows[at + _FETCHED])
         earlier = rows[: min(at, first_side)] if in_full else leaders[:count]
-        for i in range(len(earlier)):
-            follows |= _link(judge, task, state, earlier[i], row)
+        for start in range(0, len(earlier), 3):
+            if fewest_differing(words, row, earlier, start, top_bits) < limit:  # as is rare
+                for other in earlier[start : start + 3]:
+                    links += _link(judge, task, state, other, row)
         if in_full:
             continue
-        if follows or state.removed[row]:
+        if links >= _LINKS or state.removed[row]:
             state.passed[row] = True
         else:
             leaders[count], count = row, count + 1
@@ -171,6 +177,7 @@ def _peel(
 def prefetch_row(words: Array, row: Any) -> None:
     for at in range(0, min(words.shape[1], 8 * LANES), LANES):
         prefetch(words[row], at, 1)
+    prefetch(words[row], words.shape[1] - 1, 1)  # a row need not start on a cache line
 
 
 @inline
@@ -197,10 +204,10 @@ def _split(
     judge: Judge, task: Task, state: State, size: int, first_word: int, scratch: Any
 ) -> None:
     """One trial, on the `size` rows at the front of the scratch space."""
-    _, order, cache, spare, stack, ends, leaders = scratch
+    _, order, cache, spare, stack, leaves, ends, leaders = scratch
     digits = 64 // task.step
     stack[0, 0], stack[0, 1], stack[0, 2], stack[0, 3] = 0, size, 0, 0
-    waiting = 1
+    waiting, count = 1, 0
     while waiting:
         waiting -= 1
         start, stop, level = stack[waiting, 0], stack[waiting, 1], stack[waiting, 2]
@@ -231,14 +238,21 @@ def _split(
                 stack[waiting, 2], stack[waiting, 3] = level + 1, may_be_dense or level % 8 == 7
                 waiting += 1
             elif high - low > 1:
-                _compare(judge, task, state, rows[low:high], leaders)
+                leaves[count, 0], leaves[count, 1], count = start + low, start + high, count + 1
             low = high
+    # Together, so that the rows of the next ones can be fetched meanwhile.
+    for leaf in range(-_AHEAD, count):
+        if leaf + _AHEAD < count:
+            for at in range(leaves[leaf + _AHEAD, 0], leaves[leaf + _AHEAD, 1]):
+                prefetch_row(judge.words, order[at])
+        if leaf >= 0:
+            _compare(judge, task, state, order[leaves[leaf, 0] : leaves[leaf, 1]], leaders)
 
 
 @helper
 def _crowded(judge: Judge, task: Task, state: State, bucket: Array, scratch: Any) -> bool:
     """Returns whether it had to be split."""
-    rows, order, cache, _, _, _, leaders = scratch
+    rows, order, cache, _, _, _, _, leaders = scratch
     for i in range(len(bucket)):
         rows[i] = bucket[i]
     size = _peel(judge, task, state, rows[: len(bucket)], cache, CROWDED, leaders)
@@ -272,7 +286,7 @@ def check(judge: Judge, task: Task, state: State, buckets: Any, scratch: Any) ->
     members, offsets, listed = buckets
     for number in range(len(listed)):
         ahead = listed[min(number + _AHEAD, len(listed) - 1)]
-        for at in range(offsets[ahead], min(offsets[ahead + 1], offsets[ahead] + FEW)):
+        for at in range(offsets[ahead], min(offsets[ahead + 1], offsets[ahead] + _FETCHED)):
             prefetch_row(judge.words, members[at])
         rows, before = (
             members[offsets[listed[number]] : offsets[listed[number] + 1]],

@@ -9,6 +9,7 @@ from pbfast.kernels.base.jit import inline, kernel
 from pbfast.kernels.base.mixing import STEP, UINT64_MAX, mix64
 from pbfast.kernels.base.vectors import prefetch
 
+SPARSENESS = 4  # the least slots of a table for each row
 _TILE_ROWS = 64
 
 
@@ -47,46 +48,70 @@ def fill_keys(words: Array, band_bits: int, start: int, stop: int, keys: Array) 
 
 
 @kernel
-def mark_repeats(keys: Array, skipped: Array, marks: Array, out: Array) -> int:
-    """List the rows whose key may occur twice, each below its key's low half.
+def share_out(keys: Array, skipped: Array, bounds: Array, listed: Array) -> None:
+    """List each row below its key's low half, in order, in a power of two of shares.
 
-    `marks` has two bits for each of a power of two of slots: seen, and seen again.
+    `bounds` starts as zeros, and has two entries more than there are shares.
     """
-    mask, one = np.uint64(32 * len(marks) - 1), np.uint64(1)
+    mask = np.uint64(len(bounds) - 3)
+    counts, places = bounds[2:], bounds[1:]
     for row in range(len(keys)):
-        slot = keys[row] & mask
-        word, bit = slot >> 5, np.uint64(not skipped[row]) << (2 * (slot & np.uint64(31)))
-        marks[word] |= bit | (marks[word] & bit) << one
-    count = np.uint64(0)
+        counts[keys[row] & mask] += not skipped[row]
+    for share in range(len(bounds) - 1):
+        bounds[share + 1] += bounds[share]
     for row in range(len(keys)):
-        slot = keys[row] & mask
-        out[count] = np.uint64(keys[row]) << 32 | np.uint64(row)
-        again = marks[slot >> 5] >> (2 * (slot & np.uint64(31))) >> one
-        count += again & np.uint64(not skipped[row])
-    return int(np.int64(count))
+        if not skipped[row]:
+            share = keys[row] & mask
+            listed[np.uint64(places[share])] = np.uint64(keys[row]) << 32 | np.uint64(row)
+            places[share] += 1
+
+
+@inline
+def _find_repeats(entries: Array, keys: Array, table: Array, repeats: Array) -> int:
+    """List each entry whose key came before, below the first entry with that key."""
+    shift = 62
+    while 1 << (64 - shift) < SPARSENESS * len(entries):
+        shift -= 1
+    mask, count = np.uint64((1 << (64 - shift)) - 1), 0
+    for slot in range(1 << (64 - shift)):
+        table[slot] = 0
+    for i in range(len(entries)):
+        slot = (entries[i] >> 32) * STEP >> shift
+        while table[slot]:
+            first = entries[np.uint64(table[slot] - 1)]
+            if first >> 32 == entries[i] >> 32 and (
+                keys.itemsize == 4 or keys[np.uint32(first)] == keys[np.uint32(entries[i])]
+            ):
+                repeats[count], count = np.uint64(table[slot] - 1) << 32 | np.uint64(i), count + 1
+                break
+            slot = (slot + np.uint64(1)) & mask
+        else:
+            table[slot] = i + 1
+    return count
 
 
 @kernel
-def find_buckets(listed: Array, keys: Array, members: Array, offsets: Array) -> int:
-    """From that list, sorted, to the runs of two or more equal keys. Returns their number."""
-    count, size, start = 0, 0, 0
-    while start < len(listed):
-        stop = start + 1
-        while stop < len(listed) and listed[stop] >> 32 == listed[start] >> 32:
-            stop += 1
-        # Wide keys may agree in their low halves alone, so each is taken out in turn.
-        left = stop - start
-        while left > 1:
-            first, others = np.uint32(listed[start]), 0
-            for at in range(start, start + left):
-                row = np.uint32(listed[at])
-                if keys.itemsize == 4 or keys[row] == keys[first]:
-                    members[size], size = row, size + 1
-                else:
-                    listed[start + others], others = listed[at], others + 1
-            if size - offsets[count] > 1:
+def find_buckets(listed: Array, bounds: Array, keys: Array, scratch: Any, out: Any) -> int:
+    """The runs of two or more rows with one key, a share at a time. Returns their number."""
+    table, repeats, places = scratch
+    members, offsets = out
+    count = 0
+    for share in range(len(bounds) - 2):
+        entries = listed[bounds[share] : bounds[share + 1]]
+        found = repeats[: _find_repeats(entries, keys, table, repeats)]
+        for repeat in found:
+            places[repeat >> 32] = 0
+        for repeat in found:
+            places[repeat >> 32] -= 1  # negative: a size; positive: where the next row goes
+        for repeat in found:
+            first = repeat >> 32
+            if places[first] < 0:
+                members[offsets[count]] = entries[first]
+                offsets[count + 1], places[first] = (
+                    offsets[count] + 1 - places[first],
+                    offsets[count] + 1,
+                )
                 count += 1
-                offsets[count] = size
-            size, left = offsets[count], others
-        start = stop
+            members[places[first]] = entries[np.uint32(repeat)]
+            places[first] += 1
     return count

@@ -6,7 +6,7 @@ import numpy as np
 
 from pbfast.kernels import Array
 from pbfast.kernels.base.jit import helper, inline
-from pbfast.kernels.base.vectors import lane_ones, lane_sum, load, splat
+from pbfast.kernels.base.vectors import Vector, lane_ones, lane_sum, load, splat
 
 LANES = 8
 UNLIKE = -1.0
@@ -24,13 +24,33 @@ class Judge(NamedTuple):
 
 
 @inline
+def _changes(first: Vector, second: Array, at: int, top_bits: Any) -> Vector:
+    changed, rest = first ^ load(second, at, LANES), ~top_bits
+    # Adding all ones to a hash's other bits carries into its top bit, unless they are zero.
+    return lane_ones((((changed & rest) + rest) | changed) & top_bits)
+
+
+@inline
 def differing(first: Array, second: Array, top_bits: Any) -> Any:
-    counts, rest = splat(np.uint64(0), LANES), ~top_bits
+    counts = splat(np.uint64(0), LANES)
     for at in range(0, len(first), LANES):
-        changed = load(first, at, LANES) ^ load(second, at, LANES)
-        # Adding all ones to a hash's other bits carries into its top bit, unless they are zero.
-        counts = counts + lane_ones((((changed & rest) + rest) | changed) & top_bits)
+        counts = counts + _changes(load(first, at, LANES), second, at, top_bits)
     return np.int64(lane_sum(counts))
+
+
+@inline
+def fewest_differing(words: Array, row: Any, others: Array, start: int, top_bits: Any) -> Any:
+    """Between a row and three others from `start` on. They share its loads and one sum of lanes."""
+    last = len(others) - 1
+    own, a = words[row], words[others[start]]
+    b, c = words[others[min(start + 1, last)]], words[others[min(start + 2, last)]]
+    counts = splat(np.uint64(0), LANES)
+    for at in range(0, len(own), LANES):
+        part = load(own, at, LANES)
+        counts = counts + _changes(part, a, at, top_bits) + (_changes(part, b, at, top_bits) << 20)
+        counts = counts + (_changes(part, c, at, top_bits) << 40)
+    sums = np.int64(lane_sum(counts))
+    return min(sums & 0xFFFFF, sums >> 20 & 0xFFFFF, sums >> 40)
 
 
 @helper
