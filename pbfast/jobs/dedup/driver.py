@@ -29,18 +29,23 @@ from pbfast.store.reading import StoredFile
 
 Runner = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
 
-_BYTES_PER_KEY = 100  # while a share of a band is grouped, if every row is in a bucket
+_SMALL_CHECK, _CHECKS_TO_SHARE = 1 << 15, 32  # even where one would fit, for threads and caches
+_MOST_UNIT_ROWS = 1 << 24
+_BYTES_PER_KEY = 80  # while a share of a band is grouped, if every row is in a bucket
 _BYTES_PER_CHECKED_ROW = 200  # beside its signature
 
 
 def units_of(files: list[StoredFile], row_bytes: int, budget: int) -> Iterator[Unit]:
-    number = first = 0
+    number, first, most = 0, 0, min(budget // row_bytes, _MOST_UNIT_ROWS)
     for file in files:
         start, rows = 0, 0
         for group, count in enumerate(file.group_rows):
             rows += count
             following = file.group_rows[group + 1 : group + 2]
-            if rows and (not following or (rows + following[0]) * row_bytes > budget):
+            if count > _MOST_UNIT_ROWS:
+                cause = f"has a row group of more than {_MOST_UNIT_ROWS:,} rows; write it again"
+                raise ValueError(f"{file.location.name} {cause}")
+            if rows and (not following or rows + following[0] > most):
                 yield Unit(number, file, range(start, group + 1), first, rows)
                 number, first, start, rows = number + 1, first + rows, group + 1, 0
 
@@ -92,7 +97,8 @@ def search(
     if originals is not None:  # a guess: compressed text makes about ten times its size in features
         row_bytes += int(10 * sum(each.split.stored_bytes for each in originals) / rows)
     # A row goes to a check for each of its buckets at worst, and to one as a rule.
-    most_checks = _power_of_two(min(bands.number, 4) * rows * row_bytes / budget)
+    worst = min(bands.number, 4) * rows * row_bytes / budget
+    most_checks = _power_of_two(max(worst, min(rows / _SMALL_CHECK, _CHECKS_TO_SHARE)))
     shares = min(-(-rows * _BYTES_PER_KEY // budget), 1 << SLOT_BITS)
     spill = spill._replace(folder=spill.folder / f"search-{budget}")
     make_folder(spill.folder)
@@ -101,8 +107,10 @@ def search(
     )
 
     run(partial(write_keys, plan), units)
-    members = sum(run(partial(write_buckets, plan), range(plan.groupings)))
-    plan = plan._replace(checks=min(most_checks, _power_of_two(members * row_bytes / budget)))
+    samples = run(partial(write_buckets, plan), range(plan.groupings))
+    sent = len(distinct(np.concatenate(samples))) * plan.sampling
+    checks = max(sent * row_bytes / budget, min(sent / _SMALL_CHECK, _CHECKS_TO_SHARE))
+    plan = plan._replace(checks=min(most_checks, _power_of_two(checks)))
     run(partial(write_rows, plan), units)
     run(partial(write_features, plan), originals or [])
     priorities = _Priorities()

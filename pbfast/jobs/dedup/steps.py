@@ -11,7 +11,7 @@ import pyarrow as pa
 from pbfast.jobs.dedup.spill import Spill, arrays_of, section
 from pbfast.kernels import Array
 from pbfast.readers.names import Names
-from pbfast.rows.arrow import from_numpy, list_offsets, plain, to_numpy
+from pbfast.rows.arrow import from_numpy, list_offsets, plain, scratch, to_numpy
 from pbfast.rows.csr import offsets_of
 from pbfast.similarity.bands import Bands
 from pbfast.similarity.duplicates import by_priority
@@ -81,8 +81,17 @@ class Plan(NamedTuple):
     checks: int = 1
 
     @property
+    def rows(self) -> int:
+        return int(self.bounds[-1])
+
+    @property
     def groupings(self) -> int:
         return self.bands.number * self.shares
+
+    @property
+    def sampling(self) -> int:
+        """One in so many rows tells how large the checks will be."""
+        return min(max(1, self.rows >> 14), 1 << SLOT_BITS)
 
     def check_of(self, slots: Array) -> Array:
         return np.asarray(slots.astype(np.int64) * self.checks >> SLOT_BITS)
@@ -98,12 +107,32 @@ def _sections(labels: Array, count: int) -> Iterator[Any]:
     yield from (order[start:stop] for start, stop in pairwise(bounds))
 
 
+class _Places:
+    """`searchsorted(bounds, values, "right") - 1` for values below `limit`, without its waits."""
+
+    def __init__(self, bounds: Array, limit: int) -> None:
+        self._bounds = np.array(bounds, np.int64)
+        self._shift = max(0, limit.bit_length() - len(bounds).bit_length() - 1)
+        self._directory = np.searchsorted(
+            bounds, np.arange((limit >> self._shift) + 2) << self._shift
+        )
+
+    def of(self, values: Array) -> Array:
+        from pbfast.kernels.neighbours.keys import find_places
+
+        out = np.empty(len(values), np.int64)
+        find_places(self._bounds, self._directory, self._shift, values.astype(np.int64), out)
+        return out
+
+
 def _slots(values: Array) -> Array:
     return (values.astype(np.uint64) * _MIXER >> np.uint64(64 - SLOT_BITS)).astype(np.uint16)
 
 
 def write_keys(plan: Plan, unit: Unit) -> None:
     """A section for each share of each band."""
+    from pbfast.kernels.neighbours.keys import deal
+
     if plan.spill.has(name := f"keys-{unit.number}"):
         return
     keys, rows = [], []
@@ -115,44 +144,49 @@ def write_keys(plan: Plan, unit: Unit) -> None:
     def sections() -> Iterator[Any]:
         for band in range(plan.bands.number):
             column = np.concatenate([each[band] for each in keys])
-            shares = _slots(column).astype(np.int64) * plan.shares >> SLOT_BITS
-            for chosen in _sections(shares, plan.shares):
-                yield section(key=column[chosen], row=numbers[chosen])
+            bounds, out = np.zeros(plan.shares + 2, np.int64), scratch(len(column), np.uint64)
+            deal(column, numbers, bounds, out)
+            dealt = section(key=out)
+            yield from (dealt[start:stop] for start, stop in pairwise(bounds[:-1]))
 
     plan.spill.write(name, sections())
 
 
-def write_buckets(plan: Plan, grouping: int) -> int:
-    """One share of one band. Returns how many rows its buckets hold.
+def write_buckets(plan: Plan, grouping: int) -> Array:
+    """One share of one band. Returns a sample of the rows that it wants, each above its slot.
 
     A bucket's slot follows from its first row, so the many buckets of one pair meet in one check.
     """
+    from pbfast.kernels.neighbours.keys import ROW_BITS
+
     spill = plan.spill
     if not spill.has(name := f"buckets-{grouping}"):
-        keys, rows = [], []
-        for unit in range(len(plan.bounds) - 1):
-            key, row = arrays_of(spill.read(f"keys-{unit}", grouping), "key", "row")
-            keys.append(key)
-            rows.append(row)
-        column, firsts = np.concatenate(keys), offsets_of(np.array(list(map(len, rows))))
-        del keys
-        buckets = Buckets.of(0, column, np.zeros(len(column), bool))
-        units = np.searchsorted(firsts, buckets.members, "right") - 1
-        members = np.concatenate(rows)[buckets.members] + plan.bounds[units]
+        units = range(len(plan.bounds) - 1)
+        parts = [to_numpy(spill.read(f"keys-{unit}", grouping)["key"]) for unit in units]
+        entries, firsts = np.concatenate(parts), offsets_of(np.array(list(map(len, parts))))
+        del parts
+        buckets = Buckets.of(0, entries >> np.uint64(ROW_BITS), np.zeros(len(entries), bool))
+        members = (entries[buckets.members] & np.uint64((1 << ROW_BITS) - 1)).astype(np.int64)
+        members += plan.bounds[_Places(firsts, len(entries)).of(buckets.members)]
         if plan.others:  # only a bucket with rows of both sides matters
             mixed = members[buckets.offsets[:-1]] < plan.others
             mixed &= members[buckets.offsets[1:] - 1] >= plan.others
             members, buckets = members[np.repeat(mixed, buckets.sizes)], buckets.only(mixed)
         slots = np.repeat(_slots(members[buckets.offsets[:-1]]), buckets.sizes)
         numbers = np.repeat(np.arange(len(buckets.sizes), dtype=np.uint32), buckets.sizes)
-        order = np.argsort(members)
-        requests = section(row=members[order], slot=slots[order])
-        bounds = np.searchsorted(members[order], plan.bounds)
-        spill.write(f"wanted-{grouping}", (requests[a:b] for a, b in pairwise(bounds)))
-        parts = _sections(slots.astype(np.int64) * plan.most_checks >> SLOT_BITS, plan.most_checks)
-        spill.write(name, (section(row=members[at], bucket=numbers[at]) for at in parts))
-        return len(members)
-    return sum(len(spill.read(f"wanted-{grouping}", unit)) for unit in range(len(plan.bounds) - 1))
+        by_unit = _sections(_Places(plan.bounds, plan.rows).of(members), len(plan.bounds) - 1)
+        spill.write(
+            f"wanted-{grouping}", (section(row=members[at], slot=slots[at]) for at in by_unit)
+        )
+        by_check = _sections(
+            slots.astype(np.int64) * plan.most_checks >> SLOT_BITS, plan.most_checks
+        )
+        spill.write(name, (section(row=members[at], bucket=numbers[at]) for at in by_check))
+    else:
+        requests = spill.read(f"wanted-{grouping}", range(len(plan.bounds) - 1))
+        members, slots = arrays_of(requests, "row", "slot")
+    sampled = _slots(~members) < (1 << SLOT_BITS) // plan.sampling
+    return np.asarray(members[sampled] << SLOT_BITS | slots[sampled])
 
 
 def wanted_rows(plan: Plan, unit: Unit) -> list[Array]:
@@ -198,6 +232,7 @@ class _Rows(NamedTuple):
     """Those of one check, in the rule's order."""
 
     numbers: Array  # sorted
+    places: _Places  # among those
     ranks: Array
     order: Array
     priority: Any  # by `numbers`
@@ -251,19 +286,25 @@ def _gather(plan: Plan, check: int) -> _Rows:
             words[ranks[first : first + len(part)]] = flat.reshape(len(part), -1)
             first += len(part)
     features = _features(plan, check, ranks) if plan.exact else None
-    return _Rows(numbers, ranks, order, priority, plan.bands.judge(words, features))
+    return _Rows(
+        numbers,
+        _Places(numbers, plan.rows),
+        ranks,
+        order,
+        priority,
+        plan.bands.judge(words, features),
+    )
 
 
 def _buckets(plan: Plan, check: int, grouping: int, rows: _Rows) -> Buckets:
     step = plan.most_checks // plan.checks
     batch = plan.spill.read(f"buckets-{grouping}", range(check * step, (check + 1) * step))
     members, numbers = arrays_of(batch, "row", "bucket")
-    codes = (
-        numbers.astype(np.uint64) << np.uint64(32)
-        | rows.ranks[np.searchsorted(rows.numbers, members)]
-    )
-    codes.sort()
-    starts = np.flatnonzero(np.diff(codes >> np.uint64(32))) + 1
+    codes = rows.ranks[rows.places.of(members)]
+    if plan.prefer is not None:  # else each bucket is in order already
+        codes = np.sort(numbers.astype(np.uint64) << np.uint64(32) | codes)
+        numbers = codes >> np.uint64(32)
+    starts = np.flatnonzero(numbers[1:] != numbers[:-1]) + 1
     offsets = np.concatenate([[0], starts, [len(codes)]])[: len(codes) + 1]
     return Buckets(grouping // plan.shares, codes.astype(np.uint32), offsets)
 

@@ -6,11 +6,13 @@ import numpy as np
 
 from pbfast.kernels import Array
 from pbfast.kernels.base.jit import inline, kernel
-from pbfast.kernels.base.mixing import STEP, UINT64_MAX, mix64
+from pbfast.kernels.base.mixing import STEP, UINT64_MAX, mix64, scale_to
 from pbfast.kernels.base.vectors import prefetch
 
+ROW_BITS = 24  # a key leaves room for a row's number within its unit
 SPARSENESS = 4  # the least slots of a table for each row
 _TILE_ROWS = 64
+_OTHER_MIXER = np.uint64(0xD1342543DE82EF95)  # than the one by which keys were dealt
 
 
 @inline
@@ -32,7 +34,7 @@ def band_key(row: Array, band: int, band_bits: int) -> Any:
     state = STEP
     for at in range(0, band_bits, 64):
         state = mix64(state ^ bits_at(row, band * band_bits + at, min(64, band_bits - at)))
-    return state
+    return state >> ROW_BITS
 
 
 @kernel
@@ -66,6 +68,20 @@ def share_out(keys: Array, skipped: Array, bounds: Array, listed: Array) -> None
             places[share] += 1
 
 
+@kernel
+def deal(keys: Array, rows: Array, bounds: Array, out: Array) -> None:
+    """As `share_out`, but into any number of shares, by other bits, and with whole keys."""
+    counts, places, shares = bounds[2:], bounds[1:], len(bounds) - 2
+    for key in keys:
+        counts[scale_to(key * STEP >> 32, shares)] += 1
+    for share in range(len(bounds) - 1):
+        bounds[share + 1] += bounds[share]
+    for i in range(len(keys)):
+        share = scale_to(keys[i] * STEP >> 32, shares)
+        out[np.uint64(places[share])] = np.uint64(keys[i]) << ROW_BITS | rows[i]
+        places[share] += 1
+
+
 @inline
 def _find_repeats(entries: Array, keys: Array, table: Array, repeats: Array) -> int:
     """List each entry whose key came before, below the first entry with that key."""
@@ -76,7 +92,7 @@ def _find_repeats(entries: Array, keys: Array, table: Array, repeats: Array) -> 
     for slot in range(1 << (64 - shift)):
         table[slot] = 0
     for i in range(len(entries)):
-        slot = (entries[i] >> 32) * STEP >> shift
+        slot = (entries[i] >> 32) * _OTHER_MIXER >> shift
         while table[slot]:
             first = entries[np.uint64(table[slot] - 1)]
             if first >> 32 == entries[i] >> 32 and (
@@ -115,3 +131,15 @@ def find_buckets(listed: Array, bounds: Array, keys: Array, scratch: Any, out: A
             members[places[first]] = entries[np.uint32(repeat)]
             places[first] += 1
     return count
+
+
+@kernel
+def find_places(bounds: Array, directory: Array, shift: int, values: Array, out: Array) -> None:
+    """The last bound at or below each value, searched between two entries of the directory."""
+    for i in range(len(values)):
+        entry = np.uint64(values[i] >> shift)
+        low, size = directory[entry], directory[entry + np.uint64(1)] - directory[entry]
+        while size > 0:
+            half = size >> 1
+            low, size = low + (size - half) * (bounds[np.uint64(low + half)] <= values[i]), half
+        out[i] = low - 1
