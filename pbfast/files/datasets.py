@@ -24,6 +24,7 @@ _SIDE_NAMES = (
     "dataset_info.json dataset_infos.json dataset_dict.json dataset-metadata.json "
     "datapackage.json croissant.json thumbs.db desktop.ini"
 )
+_ICEBERG_METADATA = re.compile(r"(v\d+|\d+-.*)(\.gz)?\.metadata\.json")
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -124,7 +125,7 @@ def table_above(folder: Location, known: dict[str, str]) -> str:
     if folder.path not in known:
         kinds = {"_delta_log": "a Delta", ".hoodie": "a Hudi"}
         found = [kind for log, kind in kinds.items() if (folder / log).kind == "folder"]
-        if any(".metadata.json" in name for name in (folder / "metadata").entries()):
+        if any(map(_ICEBERG_METADATA.match, (folder / "metadata").entries())):
             found.append("an Iceberg")
         known[folder.path] = f"{found[0]} table, at {folder.path}" if found else ""
         if not found and folder.parent.path not in (folder.path, ""):

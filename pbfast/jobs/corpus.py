@@ -17,7 +17,7 @@ from pbfast.flags import flag_name
 from pbfast.notes import Notes, say
 from pbfast.readers.columns import is_doubtful, settle_columns
 from pbfast.readers.formats import ENDINGS, FORMATS, format_of, reader_of
-from pbfast.readers.names import Names
+from pbfast.readers.names import Names, folded
 from pbfast.readers.options import DEFAULTS
 from pbfast.readers.protocol import Request, Survey
 from pbfast.readers.tables import kind_of
@@ -94,10 +94,11 @@ def _other_partitions(files: list[InputFile], request: Request, names: list[str]
 def _merged(first: Survey, later: Survey, request: Request) -> Survey:
     """Later records add the wanted names, and tell what a doubtful column holds."""
     names, kinds, known = list(first.names), list(first.kinds), Names(first.names)
+    places = {key: at for spell in (folded, str) for at, key in enumerate(map(spell, names))}
     wanted, hidden = Names(request.wanted), set(first.by_name_only)
     for name, kind in zip(later.names, later.kinds, strict=True):
         if name in known:
-            at = names.index(name) if name in names else known.positions([name])[0]
+            at = places.get(name, places[folded(name)])
             if _STRONGER.get(kinds[at], 2) < _STRONGER.get(kind, 2) and (
                 first.guessed or kinds[at] == "blank"
             ):

@@ -54,5 +54,7 @@ def hash_batch(
     table = to_table(hasher._record, sig.packed, sig.empty, carried, layout)
     if is_table:
         return table
-    batches = table.combine_chunks().to_batches()
+    batches = table.to_batches()
+    if len(batches) > 1:
+        raise ValueError("the result is too large for one record batch; give a table instead")
     return batches[0] if batches else pa.RecordBatch.from_pylist([], table.schema)

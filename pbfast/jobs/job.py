@@ -1,6 +1,7 @@
 """A job as a list of splits, which any worker can run from this description alone."""
 
 import dataclasses
+import json
 from collections.abc import Callable, Iterable, Iterator
 from itertools import count
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 from pbfast.errors import whole_number
 from pbfast.files.inputs import InputFile
 from pbfast.files.locations import naming
+from pbfast.files.locks import digest
 from pbfast.hasher import Hasher
 from pbfast.jobs.corpus import Corpus
 from pbfast.jobs.request import require_ngrams
@@ -19,6 +21,7 @@ from pbfast.readers.protocol import BYTES_PER_COLUMN, WIDE, Piece, Request, Span
 CUTTING_VERSION = 2
 # These are described only when they are used, so that a job is described as it always was.
 _LATER_OPTIONS = ("on_error", "label_weights")
+_LISTED_FILES = 10_000
 _OUTPUT_BYTES_PER_PIECE = 32 << 20
 
 
@@ -67,6 +70,16 @@ def splits_of(corpus: Corpus, job: Job) -> Iterator[Split]:
             yield Split(next(numbers), file, name, span, file.size / len(spans))
 
 
+def _listed(corpus: Corpus) -> list[list[Any]]:
+    listed = [[file.location.path, file.size, file.modified] for file in corpus.files]
+    if corpus.request.options["format"] != "documents" or len(listed) <= _LISTED_FILES:
+        return listed
+    # Millions of documents would not fit a footer, so each run of them gets one digest.
+    step = -(-len(listed) // _LISTED_FILES)
+    runs = (listed[start : start + step] for start in range(0, len(listed), step))
+    return [[f"{run[0][0]} or a file after it", digest(json.dumps(run))] for run in runs]
+
+
 def describe(corpus: Corpus, job: Job) -> dict[str, Any]:
     """Everything that decides the parts, as JSON would return it."""
     settled = vars(job.request).copy()
@@ -79,5 +92,5 @@ def describe(corpus: Corpus, job: Job) -> dict[str, Any]:
         **job.hasher._record.describe(),
         "cutting_version": CUTTING_VERSION,
         "settings": {name: list(v) if isinstance(v, tuple) else v for name, v in settings.items()},
-        "inputs": [[file.location.path, file.size, file.modified] for file in corpus.files],
+        "inputs": _listed(corpus),
     }

@@ -62,7 +62,7 @@ def _require_libsvm(head: bytes) -> None:
     """By most of the first lines, so that one bad line is reported as such."""
     lines = [line.strip().removeprefix(b"\xef\xbb\xbf") for line in head.splitlines()]
     lines = [line[:200] for line in lines if line and not line.startswith(b"#")][:20]
-    starts = [line if len(line) < 200 else line.rpartition(b" ")[0] or line for line in lines]
+    starts = [line if len(line) < 200 else line.rsplit(maxsplit=1)[0] for line in lines]
     fitting = [line for line in starts if _LIBSVM_LINE.fullmatch(line)]
     has_pairs = any(b":" in line for line in fitting)
     only_cells = not has_pairs and all(b"," in line for line in lines)
@@ -72,7 +72,8 @@ def _require_libsvm(head: bytes) -> None:
 
 def format_of(text: TextFile, given: str | None) -> str:
     file = text.file
-    name = given or ENDINGS.get(ending(file.location.path)) or _marked_format(file)
+    last = ending(file.location.path) or file.location.base_name.lower().partition(".")[0]
+    name = given or ENDINGS.get(last) or _marked_format(file)
     if name not in (None, "json", "jsonl"):
         return str(name)
     head = text.head(_HEAD_BYTES)

@@ -92,6 +92,8 @@ def _columns(table: Any, wanted: Sequence[str], partitions: Partitions) -> list[
 
 
 def _ids_as_text(column: Any) -> Any:
+    if is_text(column.type):
+        return column
     column = plain(column)
     if is_list(column.type) and not column.null_count:
         offsets = from_numpy(list_offsets(column))
@@ -99,18 +101,25 @@ def _ids_as_text(column: Any) -> Any:
     return spelled_ids(column) if is_number(column.type) else column
 
 
+def _vectors(lists: Any, weights: Any = None) -> Any:
+    """As Spark ML's, sparse or dense."""
+    if weights is not None:
+        return pa.StructArray.from_arrays([lists, weights], ["indices", "values"])
+    dense, no_ids = (
+        from_numpy(np.ones(len(lists), np.int8)),
+        pa.nulls(len(lists), pa.list_(pa.int32())),
+    )
+    return pa.StructArray.from_arrays([dense, no_ids, lists], ["type", "indices", "values"])
+
+
 def features_of(names: Sequence[str], columns: list[Any], request: Request) -> Any:
     """What `Hasher.hash` takes."""
-    if request.weights is not None:
-        columns = list(map(plain, columns))
-        if not all(is_list(column.type) for column in columns):
-            raise TypeError("with --weights, both it and --column must name columns of lists")
-        return pa.StructArray.from_arrays(columns, ["indices", "values"])
-    if request.dense and len(columns) == 1 and is_list(value_type(columns[0].type)):
-        lists = plain(columns[0])
-        no_ids = pa.nulls(len(lists), pa.list_(pa.int32()))
-        fields = [from_numpy(np.ones(len(lists), np.int8)), no_ids, lists]
-        return pa.StructArray.from_arrays(fields, ["type", "indices", "values"])
+    is_lists = all(is_list(value_type(column.type)) for column in columns)
+    if request.weights is not None and not is_lists:
+        raise TypeError("with --weights, both it and --column must name columns of lists")
+    if request.weights is not None or (request.dense and is_lists and len(columns) == 1):
+        batches = pa.Table.from_arrays(columns, list(names)).to_batches()  # never one past 2 GiB
+        return pa.chunked_array([_vectors(*map(plain, batch.columns)) for batch in batches])
     if request.takes == "text":  # a shard of digits alone is often stored as numbers
         columns = [spelled_ids(plain(c)) if is_number(c.type) else c for c in columns]
     elif request.options["ids_as_text"]:

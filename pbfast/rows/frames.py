@@ -3,6 +3,7 @@
 import json
 import re
 import sys
+from collections.abc import Sized
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,10 +43,11 @@ def _is_pandas(data: Any, *kinds: str) -> bool:
 
 
 def _from_objects(values: Any) -> Any:
-    """Arrays of floats are dense vectors, as in Arrow. Other objects stay as they are."""
-    cells = (cell.detach().cpu().numpy() if hasattr(cell, "detach") else cell for cell in values)
-    first = next((cell for cell in cells if isinstance(cell, np.ndarray) and cell.size), None)
-    if first is not None and first.dtype.kind == "f" and first.ndim == 1:
+    """Arrays or lists of floats are dense vectors, as in Arrow. Other objects stay as they are."""
+    cells = (cell for cell in values if not is_missing(cell))
+    first: Any = next((cell for cell in cells if not isinstance(cell, Sized) or len(cell)), None)
+    items = first.tolist() if getattr(first, "ndim", 0) == 1 else first
+    if isinstance(items, list | tuple) and any(isinstance(item, float) for item in items):
         arrays = [None if is_missing(cell) else np.asarray(cell, np.float64) for cell in values]
         return pa.array(arrays, pa.large_list(pa.float64()))
     return values
@@ -56,6 +58,9 @@ def _from_series(series: Any) -> Any:
         values = np.asarray(series)
         if values.dtype == object:
             return _from_objects(values)
+        if values.dtype.kind == "c":
+            raise TypeError(f"column {series.name!r} must hold real numbers, not {values.dtype}")
+        values = values.astype(np.float64) if values.dtype == np.longdouble else values
         # Not `from_pandas`, by which a NaN would pass as a missing value, and so as zero.
         return pa.array(values.astype(values.dtype.newbyteorder("=")), from_pandas=False)
     try:

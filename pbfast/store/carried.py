@@ -3,6 +3,7 @@
 Arrow cannot take rows of a view, nor join dictionaries whose indices are narrow.
 """
 
+import base64
 import json
 import re
 from typing import Any
@@ -130,3 +131,20 @@ def as_numpy(column: Any) -> Array:
     if "int64" in _spelling(column.type) and _would_round(column):
         return np.fromiter(column.to_pylist(), object, len(column))
     return np.array(column.to_numpy())
+
+
+def with_wide_indices(stored: bytes) -> bytes | None:
+    """Parquet's copy of an Arrow schema, mended to the same length; None if it needs no mending.
+
+    The first release kept a category's narrow indices, even for more values than they can count.
+    """
+    if not stored:
+        return None
+    schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(stored)))
+    mended = schema
+    for at, field in enumerate(schema):
+        if pa.types.is_dictionary(kind := field.type) and kind.index_type.bit_width < 32:
+            wide = pa.dictionary(pa.int32(), kind.value_type, kind.ordered)
+            mended = mended.set(at, field.with_type(wide))
+    encoded = base64.b64encode(mended.serialize())
+    return encoded if mended is not schema and len(encoded) == len(stored) else None

@@ -11,6 +11,8 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from pbfast.store.carried import with_wide_indices
+
 KEY = b"pbfast.checksum"
 BLANK = "0" * 56
 _VALUE = re.compile(rb"(?s)(?<=%s..)[0-9a-f]{56}" % re.escape(KEY))
@@ -48,4 +50,10 @@ def checked_footer(source: Any) -> Any:
         value = _value(start, footer, stored.start())
         if stored[0] != value and stored[0][:24] == value[:24]:
             raise ValueError("is damaged: its footer does not match its checksum")
-    return pq.read_metadata(pa.BufferReader(_MARK + footer))
+    parsed = pq.read_metadata(pa.BufferReader(_MARK + footer))
+    stored = parsed.metadata or {}
+    if KEY not in stored and (mended := with_wide_indices(stored.get(b"ARROW:schema", b""))):
+        return pq.read_metadata(
+            pa.BufferReader(_MARK + footer.replace(stored[b"ARROW:schema"], mended))
+        )
+    return parsed

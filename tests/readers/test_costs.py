@@ -12,8 +12,9 @@ import scipy.sparse as sp
 
 from pbfast import Hasher, read_parquet
 from pbfast.readers import matrices
+from pbfast.readers.json import values
 from pbfast.rows import fields, texts
-from tests.support import assert_same, hashed, peak_megabytes, random_matrix, written
+from tests.support import assert_same, hashed, json_lines, peak_megabytes, random_matrix, written
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
 BANNER = "%%MatrixMarket matrix "
@@ -112,3 +113,10 @@ def test_counting_in_place_keeps_the_bits(monkeypatch, method):
     general = hasher.hash(rows)
     monkeypatch.setattr(texts, "_LONG_ROW", 1)
     assert_same(hasher.hash(rows), general)
+
+
+def test_absent_keys_of_a_wide_record_are_not_each_searched_for(tmp_path, monkeypatch):
+    records, calls = [dict.fromkeys(map(str, range(n)), 1) for n in (400, *[200] * 20)], []
+    monkeypatch.setattr(values, "folded", lambda name: calls.append(1) or name)
+    assert len(hashed(written(tmp_path, "a.jsonl", json_lines(records)))) == 21
+    assert len(calls) <= 2 * 400 * 21

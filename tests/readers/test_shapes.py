@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 
 from pbfast import Hasher, Signatures, hash_batch, hash_files, read_parquet
 from pbfast.files import pipes
+from pbfast.jobs import job
 from tests.support import assert_same, command, hashed, json_lines, kept, written
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -210,3 +211,18 @@ def test_query_ids_of_any_sign_and_size(tmp_path, qids, kind, part_bytes):
 def test_unknown_text_is_told_the_likely_formats(tmp_path, content, first):
     with pytest.raises(ValueError, match=f"a.txt: .*not LIBSVM; give --format {first}.*documents"):
         hashed(written(tmp_path, "a.txt", content))
+
+
+def test_libsvm_of_any_name_with_long_lines_and_tabs(tmp_path):
+    line = "\t".join(["1", *(f"{i}:0.5" for i in range(1000, 1100))])
+    assert len(hashed(written(tmp_path, "part-0", f"{line}\n" * 3))) == 3
+
+
+def test_a_change_among_very_many_documents_is_noticed(tmp_path, monkeypatch):
+    monkeypatch.setattr(job, "_LISTED_FILES", 2)
+    paths = [written(tmp_path, f"in/{number}", "a b c") for number in range(5)]
+    for _ in range(2):
+        hash_files(tmp_path / "in", tmp_path / "out", WORDS, format="documents")
+    os.utime(paths[4], (1, 1))
+    with pytest.raises(ValueError, match="in/3 or a file after it has changed"):
+        hash_files(tmp_path / "in", tmp_path / "out", WORDS, format="documents")

@@ -95,6 +95,7 @@ def test_a_column_without_any_text():
     [
         (pd.Series([np.array([1, 5]), np.nan, np.array([2])]), [[1, 5], [], [2]]),
         (pd.Series([np.array([0.5, 0]), None, np.ones(2)]), np.array([[0.5, 0], [0, 0], [1, 1]])),
+        (pd.Series([[], [2, 0.5]]), np.array([[0, 0], [2, 0.5]])),
         (pd.Series([np.array(["a", "b"]), ["c"]]), [["a", "b"], ["c"]]),
         (pd.DataFrame({"tokens": [["a", "b"], ["c"]]}), [["a", "b"], ["c"]]),
         (pd.Series([{"a": 2}, {"b": 1}]), [{"a": 2}, {"b": 1}]),

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 from pbfast import Hasher, Signatures, hash_files, iter_parquet, read_parquet
 from pbfast.torch import PbDataset
-from tests.support import kept
+from tests.support import ROOT, kept
 
 WORDS = Hasher(k=4, ngrams="word:1")
 NOON = datetime.datetime(2020, 1, 2, 12)
@@ -165,3 +165,8 @@ def test_what_polars_writes(tmp_path, write):
     (batch,) = PbDataset(tmp_path / "out", shuffle=False)
     assert all(batch[name] == frame[name].to_list() for name in ("kind", "size", "s"))
     assert kept(read_parquet(tmp_path / "out")[[1, 0]], "s") == ["", "é" * 20]
+
+
+def test_a_file_of_the_first_release_with_too_narrow_categories():
+    sig = read_parquet(ROOT / "tests/stored/v1-narrow-categories.parquet")
+    assert kept(sig, "k") == [f"{side}{i}" for side in "ab" for i in range(100)]

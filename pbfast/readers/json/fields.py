@@ -19,7 +19,8 @@ _TYPES = {kernel.INTEGER: pa.int64(), kernel.FRACTION: pa.float64(), kernel.BOOL
 @lru_cache(maxsize=8)
 def _paths(names: tuple[str, ...]) -> tuple[Array, Array, Array] | None:
     """The keys on the way to each field, their lengths and their number."""
-    if len(names) > _MOST_FIELDS or not all(name.isascii() and " " not in name for name in names):
+    is_plain = all(name.isascii() and " " not in name for name in names)
+    if not is_plain or not 0 < len(names) <= _MOST_FIELDS:
         return None
     paths = [name.encode().split(b".") for name in names]
     shape = len(paths), max(map(len, paths))

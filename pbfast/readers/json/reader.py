@@ -24,7 +24,7 @@ from pbfast.readers.copying import copy_lines, kept_lines
 from pbfast.readers.json import values as json_values
 from pbfast.readers.json.fields import read_fields
 from pbfast.readers.json.text import json_text, line_at, parse_record, record_starts
-from pbfast.readers.json.values import ABSENT, key_in, value_at
+from pbfast.readers.json.values import ABSENT, key_in, value_at, values_at
 from pbfast.readers.names import Names, folded
 from pbfast.readers.protocol import Batch, Piece, Request, Span, Survey, in_lines, text_piece
 from pbfast.readers.tables import table_batch
@@ -124,10 +124,10 @@ def _python_batch(block: Block, starts: Array, request: Request) -> Batch:
         if cause := strangers(record, request):
             raise PlacedError(str(block.error(start, cause)))
     fallbacks = {name: value.as_py() for name, value in block.text.file.partitions}
-    columns = {}
-    for name in request.wanted:
-        found, fallback = (value_at(record, name) for record in parsed), fallbacks.get(name)
-        columns[name] = [fallback if value is ABSENT else value for value in found]
+    columns: dict[str, list[Any]] = {name: [] for name in request.wanted}
+    for record in parsed:
+        for (name, column), value in zip(columns.items(), values_at(record, columns), strict=True):
+            column.append(fallbacks.get(name) if value is ABSENT else value)
     if _SURROGATE.search(block.data):
         for row, start in enumerate(starts):
             if _SURROGATE.search(line_at(block, start)):
@@ -169,7 +169,7 @@ def _require_features(file: InputFile, request: Request) -> None:
     """Else every row of the file would be empty, in silence."""
     with suppress(ValueError, RecursionError):  # usually the first record tells
         first = json.loads(request.text(file).head(1 << 16).partition(b"\n")[0])
-        if all(value_at(first, name) is not ABSENT for name in request.feature_names):
+        if isinstance(first, dict) and ABSENT not in values_at(first, request.feature_names):
             return
     seen = dict(file.partitions)
     for survey in surveys(file, dataclasses.replace(request, keep=())):

@@ -1,6 +1,7 @@
 """Parsed JSON values, whose types may change from row to row, as features and carried columns."""
 
 import json
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,17 @@ def value_at(value: Any, name: str) -> Any:
             return "\n".join(str(_spelled(each)) for each in filled)
         return (filled or None) if found else ABSENT
     return ABSENT
+
+
+def values_at(record: dict[str, Any], names: Iterable[str]) -> Iterator[Any]:
+    """As `value_at` for each name, without a search of all keys for each that is absent."""
+    loose: dict[str, Any] | None = None
+    for name in names:
+        if name not in record and "." not in name:
+            loose = loose or {folded(key): value for key, value in reversed(record.items())}
+            yield loose.get(folded(name), ABSENT)
+        else:
+            yield value_at(record, name)
 
 
 def without_surrogates(value: Any, place: object) -> Any:
