@@ -51,9 +51,9 @@ def checked_footer(source: Any) -> Any:
         if stored[0] != value and stored[0][:24] == value[:24]:
             raise ValueError("is damaged: its footer does not match its checksum")
     parsed = pq.read_metadata(pa.BufferReader(_MARK + footer))
-    stored = parsed.metadata or {}
-    if KEY not in stored and (mended := with_wide_indices(stored.get(b"ARROW:schema", b""))):
+    keys = parsed.metadata or {}
+    if KEY not in keys and (mended := with_wide_indices(keys.get(b"ARROW:schema", b""))):
         return pq.read_metadata(
-            pa.BufferReader(_MARK + footer.replace(stored[b"ARROW:schema"], mended))
+            pa.BufferReader(_MARK + footer.replace(keys[b"ARROW:schema"], mended))
         )
     return parsed
