@@ -13,13 +13,21 @@ os.environ.update(
     RAYON_NUM_THREADS="1", OMP_NUM_THREADS="1", DO_NOT_TRACK="1", DAFT_PROGRESS_BAR="0"
 )
 
-SECONDS_PER_RACE = 8
+SECONDS_PER_RACE = 5
 LINES = []
 GROUPS = {}
 
 
 def pytest_addoption(parser):
     parser.addoption("--data", type=Path, help="a folder with rcv1_sample/ and 20newsgroups/")
+    parser.addoption("--figures", type=Path, help="a folder for the plot of speed by row length")
+    parser.addoption("--quick", action="store_true", help="only the races marked quick")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "quick: in the subset that takes about two minutes")
+    if config.getoption("--quick"):
+        config.option.markexpr = "quick"
 
 
 @pytest.fixture(scope="session")
@@ -77,6 +85,7 @@ def race(benchmark, tmp_path):
         record(work, f"{shown[0]} ns/{unit}", f"{fastest} {shown[1]}", ratio, at_least, at_most)
         if group:
             GROUPS.setdefault(group, []).append(ratio)
+        return {"pbfast": own, **best}
 
     return run
 

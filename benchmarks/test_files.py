@@ -15,13 +15,13 @@ from benchmarks.workloads import command, id_lists, job, real, synthetic, write_
 from pbfast import Hasher
 
 
-@pytest.mark.parametrize("style", [".6g", ".16g", "real"])
+@pytest.mark.parametrize("style", [".6g", ".16g", pytest.param("real", marks=pytest.mark.quick)])
 def test_libsvm(race, data, tmp_path, style):
     name, matrix = real(data, 3_000_000) if style == "real" else (None, synthetic(100, 3_000_000))
     source = write_libsvm(tmp_path / "a.svm", matrix, ".7e" if name else style)
     peers = {"load_svmlight_file": partial(load_svmlight_file, source)}
     work = f"LIBSVM to Parquet, {name or style.strip('.g') + ' digits'}"
-    race(work, job(source), peers, (matrix.nnz, "nnz"), at_least=5)
+    race(work, job(source), peers, (matrix.nnz, "nnz"), at_least=15 if name else 5)
 
 
 def test_syncing(race, tmp_path, monkeypatch):
@@ -69,6 +69,18 @@ def test_parquet_on_two_threads(race, tmp_path, group_rows):
     two, one = (job(source, threads, Hasher(k=256)) for threads in (2, 1))
     work = f"Parquet to Parquet, groups of {group_rows:,}, two threads"
     race(work, two, {"one thread": one}, (20_000_000, "nnz"), at_least=1.6)
+
+
+def test_the_limit_of_one_row_group(race, tmp_path):
+    """A group has one decoder, so no number of threads gains more than this."""
+    source = list_parquet(tmp_path / "a.parquet", synthetic(100, 20_000_000), 200_000)
+
+    def decode():
+        for _ in pq.ParquetFile(source).iter_batches(5000, use_threads=False):
+            pass
+
+    peers = {"the job on one thread": job(source, 1, Hasher(k=256))}
+    race("only decoding one group of 200,000", decode, peers, (20_000_000, "nnz"))
 
 
 @pytest.mark.parametrize("method", ["minhash", "icws"])

@@ -1,6 +1,10 @@
 """The whole of `Hasher.hash` on one thread, beside each peer's fastest call."""
 
+import hashlib
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from timeit import timeit
 
 import datasketch
 import numpy as np
@@ -11,6 +15,7 @@ from FastSketchLSH import FastSimilaritySketch
 
 from benchmarks.workloads import SHAPES, id_lists, shaped, synthetic
 from pbfast import Hasher
+from scripts.experiments.common import panels, save
 
 ALL_SHAPES = pytest.mark.parametrize("shape", [*SHAPES, "real"], ids=str)
 
@@ -31,22 +36,64 @@ def native_peers(matrix, k):
     }
 
 
-@ALL_SHAPES
-def test_minhash_against_datasketch(race, data, shape):
+def method_for(matrix):
+    """The one that the manual advises."""
+    return "minhash" if matrix.nnz <= 100 * matrix.shape[0] else "oph"
+
+
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+def test_against_datasketch(race, data, shape):
     label, matrix, k = shaped(shape, data, 800_000)
     peer = partial(datasketch.MinHash.bulk, id_lists(matrix), num_perm=k, hashfunc=int)
-    ours, group = hashing("minhash", k, matrix), ("minhash beside datasketch", 80)
-    race(f"minhash {label}", ours, {"datasketch": peer}, (matrix.nnz, "nnz"), group=group)
+    ours, group = hashing(method_for(matrix), k, matrix), ("sets beside datasketch", 120)
+    work = f"{method_for(matrix)} {label}"
+    race(work, ours, {"datasketch": peer}, (matrix.nnz, "nnz"), group=group)
 
 
-@ALL_SHAPES
-@pytest.mark.parametrize("method", ["minhash", "oph"])
-def test_against_native_peers(race, data, method, shape):
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    "shape", [*SHAPES, (100, 128), (1000, 256), (4000, 1024), (100_000, 256), "real"], ids=str
+)
+def test_against_native_peers(race, data, shape):
     label, matrix, k = shaped(shape, data, 4_000_000)
-    length = matrix.nnz / matrix.shape[0]
-    target = (2 if length <= 400 else 1.5) if method == "oph" else 2 if length <= 100 else None
-    ours, peers = hashing(method, k, matrix), native_peers(matrix, k)
-    race(f"{method} {label}", ours, peers, (matrix.nnz, "nnz"), at_least=target)
+    target = 3 if matrix.nnz <= 400 * matrix.shape[0] else 2.5
+    ours, peers = hashing(method_for(matrix), k, matrix), native_peers(matrix, k)
+    race(f"{method_for(matrix)} {label}", ours, peers, (matrix.nnz, "nnz"), at_least=target)
+
+
+def test_the_limit_of_memory(race):
+    """pbfast checks 12 bytes an entry, where the peers read 4 or 8."""
+    matrix = synthetic(100_000, 4_000_000)
+    peers = {"only reading the matrix": lambda: (matrix.data.max(), matrix.indices.max())}
+    ours = hashing("oph", 256, matrix)
+    race("oph (100000, 256), cost", ours, peers, (matrix.nnz, "nnz"), cost=True)
+
+
+def test_row_lengths(request):
+    """The manual's plot."""
+    if (folder := request.config.getoption("--figures")) is None:
+        pytest.skip("it needs --figures")
+    lengths, speeds = [10, 30, 100, 300, 1000, 3000, 10_000, 100_000], defaultdict(list)
+    for length in lengths:
+        matrix = synthetic(length, min(2_000_000, 20_000 * length))
+        few = matrix[: max(1, matrix.shape[0] // 20)]
+        calls = {f"pbfast {each}": hashing(each, 128, matrix) for each in ("minhash", "oph")}
+        calls |= native_peers(matrix, 128)
+        calls["datasketch"] = partial(
+            datasketch.MinHash.bulk, id_lists(few), num_perm=128, hashfunc=int
+        )
+        turns = [[timeit(call, number=1) for call in calls.values()] for _ in range(6)]
+        best = dict(zip(calls, np.min(turns, axis=0), strict=True))
+        best["FastSketchLSH"] = min(best["FastSketchLSH"], best.pop("FastSketchLSH prehashed"))
+        for name, seconds in best.items():
+            speeds[name].append((few if name == "datasketch" else matrix).nnz / seconds / 1e6)
+    figure, ((panel,),) = panels(1, 1)
+    figure.set_size_inches(7, 4.2)
+    for name, speed in speeds.items():
+        panel.loglog(lengths, speed, "o-" if "pbfast" in name else ".--", label=name)
+    panel.set(xlabel="features a row", ylabel="million features a second, k = 128")
+    figure.legend(loc="outside upper center", ncols=5, fontsize=8, frameon=False)
+    save(figure, folder, "speed")
 
 
 @ALL_SHAPES
@@ -80,7 +127,8 @@ def test_icws_costs_the_same_in_any_dimension(race):
     race("icws (100, 256), D = 2^30, cost", wide, {"D = 47,236": narrow}, per, at_most=1.3)
 
 
-@pytest.mark.parametrize(("method", "target"), [("dart", 5), ("bcws", 40)])
+@pytest.mark.quick
+@pytest.mark.parametrize(("method", "target"), [("dart", 5), ("bcws", 60)])
 def test_long_weighted_rows(race, method, target):
     matrix = synthetic(4000, 400_000)
     ours, icws = hashing(method, 1024, matrix), hashing("icws", 1024, matrix)
@@ -96,3 +144,13 @@ def test_two_threads(race, method, total):
     race(
         f"{method} (100, 256), two threads", two, {"one thread": one}, (total, "nnz"), at_least=1.8
     )
+
+
+def test_the_limit_of_two_threads(race):
+    """What this machine gives to work that shares nothing."""
+    blocks = [bytes(30_000_000)] * 2
+    with ThreadPoolExecutor(2) as pool:
+        two, one = (
+            lambda apply=apply: list(apply(hashlib.sha512, blocks)) for apply in (pool.map, map)
+        )
+        race("hashlib's SHA-512, two threads", two, {"one thread": one}, (60_000_000, "byte"))

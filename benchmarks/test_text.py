@@ -26,6 +26,7 @@ def rensa_shingles(strings, n):
     return rensa.RMinHash.digest_matrix_from_token_sets([shingles(t, n) for t in strings], 128, 1)
 
 
+@pytest.mark.quick
 def test_unicode(race, texts):
     name, strings = texts
     ours, peer = (
@@ -60,6 +61,7 @@ def json_lines(path, strings, compression=None):
     return path, (len(content), "byte")
 
 
+@pytest.mark.quick
 def test_json_lines(race, texts, tmp_path):
     source, per = json_lines(tmp_path / "a.jsonl", texts[1])
     options = (pyarrow.json.ReadOptions(False, size) for size in (1 << 20, 1 << 24))

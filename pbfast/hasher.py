@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from pbfast import notes
+from pbfast import notes, single
 from pbfast.errors import one_of, rows_from, whole_number
 from pbfast.flags import Flag, flags_of
 from pbfast.kernels import Array, Scheme
@@ -89,7 +89,11 @@ class Hasher:
     """
 
     method: Annotated[
-        str, Flag(f"{', '.join(METHODS)}. bcws is biased on heavy-tailed weights.")
+        str,
+        Flag(
+            f"{', '.join(METHODS)}. For sets of more than about 100 features, such as most texts, "
+            "oph is faster than minhash. bcws is biased on heavy-tailed weights."
+        ),
     ] = "minhash"
     _: KW_ONLY
     k: Annotated[int, Flag("Hashes a row. In hash: 128, or for ids the columns.")] = 128
@@ -183,6 +187,10 @@ class Hasher:
         threads : int or None
             None is the number of CPUs that this process may use. The result is the same.
         """
+        if threads is not None:
+            thread_count(threads)
+        if type(X) is list and len(X) == 1 and (sig := self._hash_one(X[0])):
+            return sig
         threads = thread_count(threads)
         if (found := notes.gathered()) is not None:  # a job reports for all of its pieces
             return self._hash(self._sources(X), found, threads)
@@ -190,6 +198,28 @@ class Hasher:
             sig = self._hash(self._sources(X), found, threads)
         found.report(self._takes == "sets")
         return sig
+
+    def _hash_one(self, text: Any) -> Signatures | None:
+        """None if this is no case for the short way."""
+        if type(text) is not str or self.ngrams is None or not METHODS[self.method].screens:
+            return None
+        try:
+            encoded = text.encode()
+        except UnicodeEncodeError:
+            return None
+        if len(encoded) > single.LONGEST_TEXT:
+            return None
+        key = self.method, self.k, self.bits, self.seed, self.ngrams, self.lowercase, self.tokenizer
+        plan = single.take_plan(key) or single.Plan(
+            METHODS[self.method], self._scheme, self._cutting
+        )
+        sig = Signatures(self, *plan.hash(encoded))
+        single.give_back(key, plan)
+        return sig
+
+    @property
+    def _scheme(self) -> Scheme:
+        return Scheme(self.k, self.bits, self.seed, self.n_features)
 
     def _hash(self, sources: list[Source], found: notes.Notes, threads: int) -> Signatures:
         method = METHODS[self.method]
@@ -275,7 +305,7 @@ class Hasher:
         self, source: Source, found: notes.Notes, packed: Array, empty: Array, start: int, stop: int
     ) -> None:
         method = METHODS[self.method]
-        scheme, out = Scheme(self.k, self.bits, self.seed, self.n_features), packed[start:stop]
+        scheme, out = self._scheme, packed[start:stop]
         with rows_from(start), found.gathering():
             rows = source.block(start, stop)
             if method.takes == "fields":

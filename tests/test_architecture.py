@@ -25,10 +25,11 @@ GROUND = {
     "methods",
     "theory",
 }
-CORE = GROUND | {"rows", "files", "store", "hasher", "signatures"}
+CORE = GROUND | {"rows", "files", "store", "single", "hasher", "signatures"}
 MAY_IMPORT = {
     **dict.fromkeys([*GROUND, "rows", "files", "moved"], GROUND),
     "kernels": set(),
+    "single": GROUND | {"rows"},
     "readers": GROUND | {"rows", "files"},
     "store": GROUND | {"rows", "files"},
     **dict.fromkeys(["hasher", "signatures", "loading", "similarity", "sklearn"], CORE),

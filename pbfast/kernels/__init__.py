@@ -22,5 +22,5 @@ class Scheme(NamedTuple):
 def read_only(array: Array) -> Array:
     """A view that cannot be written. Numba compiles once for each writability, so inputs use it."""
     view = array.view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view

@@ -2,7 +2,10 @@
 
 import array
 import numbers
+import sys
+from collections import Counter
 from collections.abc import Iterable, Mapping
+from functools import cache
 from itertools import chain
 from typing import Any
 
@@ -12,7 +15,7 @@ import pyarrow as pa
 from pbfast import notes
 from pbfast.errors import RowError, RowTypeError
 from pbfast.kernels import Array
-from pbfast.rows.arrow import TEXT_ADVICE
+from pbfast.rows.arrow import TEXT_ADVICE, scratch
 from pbfast.rows.columns import hash_tokens, token_namer
 from pbfast.rows.csr import Rows, Source, offsets_of, sliced
 
@@ -108,9 +111,36 @@ def _weights(rows: list[Any]) -> Array:
     return np.array(weights)
 
 
-def list_source(data: Any) -> Source:
-    listed = as_list(data, "a matrix, an Arrow list array or a list of rows")
+def _any_rows(listed: list[Any]) -> Rows:
     rows = [_items(number, row) for number, row in enumerate(listed)]
     indptr = offsets_of(np.fromiter(map(len, rows), np.int64, len(rows)))
     weighted = any(isinstance(row, dict) for row in rows)
-    return sliced(_ids(rows, indptr)._replace(values=_weights(rows) if weighted else None))
+    return _ids(rows, indptr)._replace(values=_weights(rows) if weighted else None)
+
+
+@cache
+def _known_types() -> Any:
+    """None for an interpreter whose objects the kernels cannot read."""
+    from pbfast.kernels.parsing.objects import Types
+
+    is_usual = sys.implementation.name == "cpython" and object.__basicsize__ == 16
+    kinds = list, tuple, set, frozenset, dict, Counter, type(None), str, bytes, int, float
+    return Types(8, *map(id, kinds)) if is_usual and sys.maxsize == 2**63 - 1 else None
+
+
+def _built_in_rows(listed: list[Any]) -> Rows | None:
+    from pbfast.kernels.parsing import objects
+
+    known, indptr = _known_types(), np.zeros(len(listed) + 1, np.int64)
+    if known is None or (dicts := objects.measure(known, id(listed), indptr)) < 0:
+        return None
+    ids, weights = scratch(int(indptr[-1]), np.uint64), np.ones(indptr[-1] * bool(dicts))
+    if not objects.read(known, id(listed), indptr, np.zeros(4, np.int64), ids, weights):
+        return None
+    named = cache(lambda: _any_rows(listed).name_of)
+    return Rows(indptr, ids, weights if dicts else None, name_of=lambda id_: named()(id_))
+
+
+def list_source(data: Any) -> Source:
+    listed = as_list(data, "a matrix, an Arrow list array or a list of rows")
+    return sliced(_built_in_rows(listed) or _any_rows(listed))

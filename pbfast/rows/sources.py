@@ -61,6 +61,8 @@ def _frame_sources(frame: Frame) -> list[Source]:
 
 
 def row_sources(data: Any) -> list[Source]:
+    if type(data) is list:
+        return [list_source(data)]
     if isinstance(data, Rows):  # from a file reader
         return [sliced(data)]
     if _is_instance(data, "torch", "is_tensor"):

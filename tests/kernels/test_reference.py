@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pbfast import Hasher
@@ -40,6 +40,21 @@ def test_k_at_the_edges_of_tiles(method, k):
 @pytest.mark.parametrize("method", ROW_METHODS)
 def test_row_lengths_at_the_edges_of_vectors(method):
     check(method, rows_of(700, 15, 16, 17, 31, 32, 33, 63, 64, 65, 255, 256, 257, 2), k=130)
+
+
+@pytest.mark.parametrize("method", ["oph", "bcws"])
+@settings(max_examples=8)
+@given(length=st.integers(250, 2500), k=st.integers(129, 450), seed=seeds)
+def test_rows_that_leave_few_slots_vacant(method, length, k, seed):
+    check(method, rows_of(length), k=k, seed=seed)
+
+
+@given(k=st.integers(1, 20), extra=st.integers(0, 700), repeats=st.integers(1, 200), seed=seeds)
+def test_long_rows_of_oph_however_few_of_their_features_differ(k, extra, repeats, seed):
+    row = np.arange(100 * k + extra) // repeats
+    expected = reference.signature("oph", dict.fromkeys(row.tolist(), 1), k=k, bits=32, seed=seed)
+    sig = Hasher("oph", k=k, bits=32, seed=seed).hash([row.tolist()])
+    assert sig.packed.tobytes() == expected
 
 
 @pytest.mark.parametrize("method", ROW_METHODS)

@@ -81,6 +81,26 @@ def test_values_agree_with_python(numbers):
     )
 
 
+usual = st.from_regex(r"[0-9]{1,9}:[0-9]{1,9}(\.[0-9]{1,9})?(e-[0-3][0-9])?", fullmatch=True)
+
+
+@settings(max_examples=300)
+@given(st.lists(usual, max_size=5), st.sampled_from(["", " ", "\t", "\r\n", "#1", " # a"]))
+def test_usual_pairs_agree_with_python(pairs, end):
+    rows = parse("0 " + " ".join(pairs) + end).features
+    assert rows.ids.tolist() == [int(pair.split(":")[0]) for pair in pairs]
+    assert rows.values.tolist() == [float(pair.split(":")[1]) for pair in pairs]
+
+
+@pytest.mark.parametrize("pair", ["17:1", "17:0.25", "17:2.5e-02"])
+def test_a_usual_pair_with_one_wrong_byte_is_refused(tmp_path, pair):
+    for at in range(len(pair) + 1):
+        for byte in "/:;x,\x00\x0e\x7fé":
+            for wrong in {pair[:at] + byte + pair[at + gone :] for gone in (0, 1)} - {pair}:
+                with pytest.raises(ValueError, match="line 2"):
+                    hashed(written(tmp_path, "a.svm", f"0 1:1\n0 1:1 {wrong} 99:1\n"))
+
+
 @given(st.lists(st.integers(0, 2**64 - 1) | st.integers(0, 10**9)))
 def test_ids_are_read_as_written(ids):
     assert parse("0 " + " ".join(f"{i}:1 00{i}:1" for i in ids)).features.ids.tolist() == [

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -40,18 +41,30 @@ class _IndexPerSignature:
         self._index(key).save(key, data)
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, nogil: bool = True) -> Function:
     """Compile an entry point that releases the GIL, cached on disk where that is possible."""
     # Numba names the cache file after the function but watches only the function's own source
     # file. With the digest in the name, an edit to any helper is a cache miss too.
     function.__qualname__ += f"_{_SOURCE_DIGEST}"
     try:
-        compiled = numba.njit(nogil=True, cache=bool(_SOURCES), **_OPTIONS)(function)
+        compiled = numba.njit(nogil=nogil, cache=bool(_SOURCES), **_OPTIONS)(function)
     except RuntimeError:  # no folder is writable
-        compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+        compiled = numba.njit(nogil=nogil, **_OPTIONS)(function)
     if hasattr(cache := getattr(compiled, "_cache", None), "_cache_file"):
         cast(Any, cache)._cache_file = _IndexPerSignature(cache)
     return cast(Function, compiled)
+
+
+def kernel_on_objects(function: Function) -> Function:
+    """An entry point that reads Python objects, and so holds the GIL."""
+    return kernel(function, nogil=False)
+
+
+def bound(compiled: Any, *arguments: Any) -> Callable[[], Any]:
+    """A call with fixed arguments, without the microseconds of finding their types each time."""
+    if not hasattr(compiled, "compile"):  # NUMBA_DISABLE_JIT
+        return partial(compiled, *arguments)
+    return partial(compiled.compile(tuple(map(numba.typeof, arguments))), *arguments)
 
 
 def inline(function: Function) -> Function:

@@ -252,3 +252,10 @@ def lane_sum(_: Any, vector: Any) -> Any:
     """The sum of all integer lanes."""
     emit = _emitting(lambda b, x: _call(b, "vector.reduce.add", x.type.element, x))
     return vector.lane(vector), emit
+
+
+@primitive
+def lane_minimum(_: Any, vector: Any) -> Any:
+    """The least of all unsigned lanes."""
+    emit = _emitting(lambda b, x: _call(b, "vector.reduce.umin", x.type.element, x))
+    return vector.lane(vector), emit

@@ -131,12 +131,15 @@ def _make_tables(seed: int, k: int) -> tuple[Any, ...]:
 
 def hash_rows(indptr: Array, ids: Array, weights: Array, scheme: Scheme, out: Array) -> None:
     k = scheme.k
-    (links,) = row_scratch(indptr, 1, np.int64)
+    place = (
+        np.int32 if indptr[-1] - indptr[0] < 2**31 else np.int64
+    )  # the narrow one stays in cache
+    (links,) = row_scratch(indptr, 1, place)
     capacity = 2 * len(links) + k
     pairs = [np.zeros(capacity, dtype) for dtype in (np.uint64, np.float32, np.uint32)]
     draws = [np.zeros(BATCH, dtype) for dtype in (*[np.uint32] * 4, *[np.float32] * 2, np.uint64)]
     offers, winners = slot_scratch(k)
     donor_scratch = key_scratch(k, k), offers
-    heads, best = np.empty(k, np.int64), np.empty(k, np.uint64)
+    heads, best = np.empty(k, place), np.empty(k, np.uint64)
     scratch = (*pairs, heads, links, tuple(draws), donor_scratch, best, winners)
     _hash_rows(indptr, ids, weights, _make_tables(scheme.seed, k), scratch, k, scheme.bits, out)

@@ -78,15 +78,15 @@ def _make_tables(seed: int, k: int) -> tuple[Any, Array, Array]:
     )
 
 
-def hash_rows(indptr: Array, ids: Array, screen: Screen, scheme: Scheme, out: Array) -> bool:
+def call_for(
+    indptr: Array, ids: Array, screen: Screen, scheme: Scheme, out: Array
+) -> tuple[Any, ...]:
+    """The kernel and its arguments, with room for rows as long as these."""
     scratch = (*row_scratch(indptr, 1, np.uint64), np.empty(padded(scheme.k), np.uint32))
-    return _hash_rows(
-        indptr,
-        ids,
-        screen,
-        _make_tables(scheme.seed, scheme.k),
-        scratch,
-        scheme.k,
-        scheme.bits,
-        out,
-    )
+    tables = _make_tables(scheme.seed, scheme.k)
+    return _hash_rows, indptr, ids, screen, tables, scratch, scheme.k, scheme.bits, out
+
+
+def hash_rows(indptr: Array, ids: Array, screen: Screen, scheme: Scheme, out: Array) -> bool:
+    run, *arguments = call_for(indptr, ids, screen, scheme, out)
+    return bool(run(*arguments))

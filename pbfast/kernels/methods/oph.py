@@ -11,10 +11,10 @@ import numpy as np
 
 from pbfast.kernels import Array, Scheme
 from pbfast.kernels.base.jit import inline, kernel
-from pbfast.kernels.base.mixing import Stream, mix32, slot_words, stream
+from pbfast.kernels.base.mixing import Stream, mix32, scale_to, slot_words, stream
 from pbfast.kernels.base.packing import rehash_and_pack
 from pbfast.kernels.base.screening import STRIDE, Screen, is_plain
-from pbfast.kernels.base.vectors import Vector, convert, load, splat, store
+from pbfast.kernels.base.vectors import Vector, convert, first_one, load, mask_bits, splat, store
 from pbfast.kernels.methods.slots import (
     LANES,
     VACANT,
@@ -24,6 +24,7 @@ from pbfast.kernels.methods.slots import (
     slot_scratch,
 )
 
+_LONG_ROW, _LOW_WORDS = 100, 10  # features for each slot, and how many of them are offered
 SLOTS_PER_ROUND = 128  # k / 128 rounds keep the MinHash step linear in k at every row length
 
 
@@ -49,6 +50,24 @@ def _mix_part(features: Array, start: int, stop: int, key: Any, xs: Array, ys: A
             _split_keys(load(features, at, LANES), key, xs, ys, at)
 
 
+@inline
+def _offer_low(words: Array, start: int, bound: Any, offers: Array, k: int) -> None:
+    """Of STRIDE words, those that lie less than `bound` / 2^32 of the way into their slot."""
+    low = mask_bits(load(words, start, STRIDE) * k < bound)
+    while low:
+        word = words[np.uint64(start + first_one(low))]
+        offers[scale_to(word, k)] = min(offers[scale_to(word, k)], word)
+        low &= low - np.uint64(1)
+
+
+@inline
+def _all_below(offers: Array, bound: Any, k: int) -> bool:
+    misses = 0
+    for slot in range(k):
+        misses += (offers[slot] == VACANT) | (np.uint32(offers[slot] * np.uint64(k)) >= bound)
+    return misses == 0
+
+
 @kernel
 def _hash_rows(
     indptr: Array,
@@ -68,6 +87,9 @@ def _hash_rows(
         features = ids[indptr[row] : indptr[row + 1]]
         for slot in range(k):
             offers[slot] = VACANT
+        # In a long row, each slot is almost sure to get a word from the low end of its range.
+        is_long = len(features) > _LONG_ROW * k
+        bound = np.uint32((_LOW_WORDS * k << 32) // max(len(features), _LONG_ROW * k))
         for start in range(0, len(features), STRIDE):
             stop = min(start + STRIDE, len(features))
             if screened < indptr[row] + stop:
@@ -75,7 +97,12 @@ def _hash_rows(
                     return False
                 screened += STRIDE
             _mix_part(features, start, stop, feature_key, xs, ys)
-            offer(ys[start:stop], np.uint64(0), offers, k)
+            if is_long and stop - start == STRIDE:
+                _offer_low(ys, start, bound, offers, k)
+            else:
+                offer(ys[start:stop], np.uint64(0), offers, k)
+        if is_long and not _all_below(offers, bound, k):
+            offer(ys[: len(features)], np.uint64(0), offers, k)
         fill_vacancies(keys, len(features), fill_tables, offers, k, winners)
         rehash_and_pack(winners, salts, k, bits, out[row])
     return True
@@ -88,7 +115,18 @@ def make_tables(seed: int, k: int) -> tuple[Any, tuple[Array, Array], Array]:
     return stream(seed, Stream.FEATURES, 1)[0], (round_multipliers, multipliers), salts
 
 
-def hash_rows(indptr: Array, ids: Array, screen: Screen, scheme: Scheme, out: Array) -> bool:
-    scratch = (key_scratch(int(np.diff(indptr).max()), scheme.k), *slot_scratch(scheme.k))
+def call_for(
+    indptr: Array, ids: Array, screen: Screen, scheme: Scheme, out: Array
+) -> tuple[Any, ...]:
+    """The kernel and its arguments, with room for rows as long as these."""
+    scratch = (
+        key_scratch(int((indptr[1:] - indptr[:-1]).max()), scheme.k),
+        *slot_scratch(scheme.k),
+    )
     tables = make_tables(scheme.seed, scheme.k)
-    return _hash_rows(indptr, ids, screen, tables, scratch, scheme.k, scheme.bits, out)
+    return _hash_rows, indptr, ids, screen, tables, scratch, scheme.k, scheme.bits, out
+
+
+def hash_rows(indptr: Array, ids: Array, screen: Screen, scheme: Scheme, out: Array) -> bool:
+    run, *arguments = call_for(indptr, ids, screen, scheme, out)
+    return bool(run(*arguments))

@@ -10,7 +10,9 @@ from pbfast.kernels.base.mixing import UINT32_MAX, UINT64_MAX, padded, scale_to
 from pbfast.kernels.base.vectors import (
     Vector,
     convert,
+    count_ones,
     first_one,
+    lane_minimum,
     load,
     mask_bits,
     minimum,
@@ -22,6 +24,7 @@ VACANT = UINT64_MAX
 LANES = 16
 TILE = 64
 SHORT_ROW = 64
+_LONG_ROW, _FEW_VACANCIES = 256, 32
 
 
 def slot_scratch(k: int) -> tuple[Array, Array]:
@@ -47,6 +50,31 @@ def first_vacant(offers: Array, slot: int, k: int) -> int:
     while slot < k and not mask_bits(load(offers, slot, LANES) == VACANT):
         slot += LANES
     return slot
+
+
+@inline
+def _count_vacant(offers: Array, k: int) -> int:
+    count = 0
+    for start in range(0, k, TILE):
+        count += count_ones(mask_bits(load(offers, start, TILE) == VACANT))
+    return count
+
+
+@inline
+def _seek_offers(words: Array, count: int, lateness: Any, offers: Array, k: int) -> None:
+    """As `offer` in a later round: each vacant slot seeks the lowest word from its start on."""
+    for start in range(0, k, TILE):
+        vacancies = mask_bits(load(offers, start, TILE) == VACANT)
+        while vacancies:
+            slot = start + first_one(vacancies)
+            lowest = np.uint32(((slot << 32) + k - 1) // k)
+            above = load(words, count - TILE, TILE) - lowest
+            for at in range(0, count - TILE, TILE):
+                above = minimum(above, load(words, at, TILE) - lowest)
+            word = np.uint32(lowest + lane_minimum(above))
+            if scale_to(word, k) == slot:
+                offers[slot] = lateness | word
+            vacancies &= vacancies - np.uint64(1)
 
 
 @inline
@@ -108,7 +136,10 @@ def fill_vacancies(
             break
         for i in range(0, count, LANES):
             store(words, i, load(xs, i, LANES) * round_multipliers[number] + load(ys, i, LANES))
-        offer(words[:count], np.uint64(number) << 32, offers, k)
+        if count >= _LONG_ROW and _count_vacant(offers, k) <= _FEW_VACANCIES:
+            _seek_offers(words, count, np.uint64(number) << 32, offers, k)
+        else:
+            offer(words[:count], np.uint64(number) << 32, offers, k)
 
     if count < SHORT_ROW:
         _minhash_all(keys, count, multipliers, offers, winners)

@@ -1,4 +1,4 @@
-"""The LIBSVM parser. A block ends in at least eight line breaks, so no read passes its end."""
+"""The LIBSVM parser. A block ends in at least 48 line breaks, so no read passes its end."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from pbfast.kernels import Array
 from pbfast.kernels.base.jit import inline, kernel
-from pbfast.kernels.base.vectors import first_one, load_word
+from pbfast.kernels.base.vectors import first_one, load, load_word, mask_bits
 
 OK, BAD_LABEL, BAD_QID, BAD_PAIR, BAD_VALUE, HUGE_ID, BAD_WEIGHT = range(7)
 
@@ -116,6 +116,56 @@ def _defer(data: Array, start: int, stop: int, deferred: Any) -> None:
 
 
 @inline
+def _eight_digits(data: Array, at: int, count: int) -> Any:
+    """The number that 1 to 8 digits spell."""
+    word = (load_word(data, at) << (64 - 8 * count)) & np.uint64(0x0F0F0F0F0F0F0F0F)
+    word = (word * np.uint64(10 * 2**8 + 1) >> 8) & np.uint64(0x00FF00FF00FF00FF)
+    word = (word * np.uint64(100 * 2**16 + 1) >> 16) & np.uint64(0x0000FFFF0000FFFF)
+    return word * np.uint64(10_000 * 2**32 + 1) >> 32
+
+
+@inline
+def _usual_pair(data: Array, at: int) -> tuple[Any, float, int]:
+    """A pair such as 17:1, 17:0.25 or 17:2.5e-02, and its length; 0 for any other.
+
+    One vector gives the place of every part, so neither they nor the next pair wait on digits.
+    """
+    chunk, one = load(data, at, 32), np.uint64(1)
+    length, others = first_one(mask_bits(chunk <= _SPACE)), mask_bits(chunk - _ZERO > 9)
+    colon = first_one(others)
+    others &= others - one
+    end = first_one(others)
+    if (
+        not (0 < colon <= 8 and 1 < end - colon <= 9 and length < 32)
+        or _byte(data, at + colon) != _COLON
+    ):
+        return one, 0.0, 0
+    id_, exponent = _eight_digits(data, at, colon), 0
+    if end == colon + 2:
+        mantissa = np.uint64(_byte(data, at + colon + 1) & 15)
+    else:
+        mantissa = _eight_digits(data, at + colon + 1, end - colon - 1)
+    if _byte(data, at + end) == _POINT:
+        point, end = end, first_one(others & others - one)
+        places = end - point - 1
+        if not 0 < places <= 8 or end - colon > 16:
+            return one, 0.0, 0
+        mantissa = mantissa * _INTEGER_POWERS[np.uint64(places)] + _eight_digits(
+            data, at + point + 1, places
+        )
+        exponent = places
+    if end != length:
+        tail = load_word(data, at + end) ^ np.uint64(0x30302D65)  # e-00
+        tens, units = np.int64(tail >> 16 & np.uint64(255)), np.int64(tail >> 24 & np.uint64(255))
+        exponent += int(10 * tens + units)
+        if (length != end + 4) | (tail & np.uint64(0xFFFF) != 0) | (units > 9) | (exponent > 22):
+            return one, 0.0, 0
+    if not _ends_token(_byte(data, at + length)):
+        return one, 0.0, 0
+    return id_, np.float64(np.int64(mantissa)) / _POWERS[np.uint64(exponent)], length
+
+
+@inline
 def _qid(data: Array, at: int) -> tuple[Any, int, int]:
     """Its size, its sign and its end. The sign is 0 if it is no integer of 64 bits."""
     negative = _byte(data, at) == _MINUS
@@ -140,7 +190,7 @@ def parse(data: Array, rows: Any, numbers: Any, deferred: Any) -> tuple[int, int
     hard_values, hard_labels, hard_weights = deferred
     weighted = len(weights) > 0
     at, row, entry, label = 0, 0, np.uint64(0), 0
-    while at < len(data) - 8:
+    while at < len(data) - 48:
         if load_word(data, at) & np.uint64(0xFFFFFF) == _BYTE_ORDER_MARK:  # files joined by cat
             at += 3
         at = _skip_blanks(data, at)
@@ -175,6 +225,11 @@ def parse(data: Array, rows: Any, numbers: Any, deferred: Any) -> tuple[int, int
                 at = _skip_blanks(data, end)
 
             while not _ends_line(_byte(data, at)):
+                id_, usual, length = _usual_pair(data, at)
+                if length:
+                    ids[entry], values[entry] = id_, usual
+                    entry, at = entry + np.uint64(1), _skip_blanks(data, at + length)
+                    continue
                 ids[entry], colon = _digits(data, at, np.uint64(0))
                 if colon == at or _byte(data, colon) != _COLON:
                     return BAD_PAIR, at, row

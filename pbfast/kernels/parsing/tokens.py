@@ -158,13 +158,19 @@ def _fold_table(lowercase: bool) -> Array:
     return table
 
 
+def call_for(
+    offsets: Array, data: Array, by_word: bool, n: int, lowercase: bool
+) -> tuple[Any, ...]:
+    """The kernel and its arguments, of which the last two are the row offsets and the ids."""
+    clean = np.empty(int((offsets[1:] - offsets[:-1]).max()) + 2 * LANES, np.uint8)
+    indptr, ids = np.zeros(len(offsets), np.int64), np.empty(offsets[-1] - offsets[0] + 1, np.int64)
+    return _ngram_ids, offsets, data, (_fold_table(lowercase), by_word, n), clean, indptr, ids
+
+
 def ngram_ids(
     offsets: Array, data: Array, by_word: bool, n: int, lowercase: bool
 ) -> tuple[Array, Array]:
     """The row offsets and the ids of each text's n-grams, repeats included."""
-    longest = int(np.diff(offsets).max())
-    indptr = np.zeros(len(offsets), np.int64)
-    ids = np.empty(int(offsets[-1] - offsets[0]) + 1, np.int64)
-    clean = np.zeros(longest + 2 * LANES, np.uint8)
-    _ngram_ids(offsets, data, (_fold_table(lowercase), by_word, n), clean, indptr, ids)
+    run, *arguments, indptr, ids = call_for(offsets, data, by_word, n, lowercase)
+    run(*arguments, indptr, ids)
     return indptr, ids[: indptr[-1]].view(np.uint64)

@@ -95,11 +95,17 @@ def _is_blank(clean: Array, size: int) -> bool:
 
 @kernel
 def _ngram_ids(
-    offsets: Array, data: Array, options: Any, tables: Any, clean: Array, out: Any, row: int
+    offsets: Array,
+    data: Array,
+    options: Any,
+    tables: Any,
+    clean: Array,
+    row: int,
+    indptr: Array,
+    ids: Array,
 ) -> tuple[int, int]:
     """Returns the first row that `ids` has no room for, and the length of the last one folded."""
     by_word, n, power = options
-    indptr, ids = out
     size = 0
     while row < len(offsets) - 1:
         for wordless in range(2):
@@ -125,14 +131,29 @@ def _ngram_ids(
     return row, size
 
 
-def _run(offsets: Array, data: Array, by_word: bool, n: int) -> tuple[Array, Array, Array]:
+def call_for(offsets: Array, data: Array, by_word: bool, n: int, growth: float) -> tuple[Any, ...]:
+    """The kernel and its arguments. The last, the ids, has `growth` entries for each byte."""
     # Only the pages in use are ever touched. Twice the room lets marks be sorted.
     clean = np.empty(2 * GROWTH * int((offsets[1:] - offsets[:-1]).max()) + 4 * LANES, np.uint8)
-    indptr = np.zeros(len(offsets), np.int64)
-    ids = np.empty(int(offsets[-1] - offsets[0]) * 3 // 2 + LANES, np.uint64)
-    options, row = (by_word, n, np.uint64(pow(int(BASE), n, 1 << 64))), 0
+    ids = np.empty(int((offsets[-1] - offsets[0]) * growth) + LANES, np.uint64)
+    options = by_word, n, np.uint64(pow(int(BASE), n, 1 << 64))
+    return (
+        _ngram_ids,
+        offsets,
+        data,
+        options,
+        table(),
+        clean,
+        0,
+        np.zeros(len(offsets), np.int64),
+        ids,
+    )
+
+
+def _run(offsets: Array, data: Array, by_word: bool, n: int) -> tuple[Array, Array, Array]:
+    run, *arguments, clean, row, indptr, ids = call_for(offsets, data, by_word, n, 1.5)
     while True:
-        row, size = _ngram_ids(offsets, data, options, table(), clean, (indptr, ids), row)
+        row, size = run(*arguments, clean, row, indptr, ids)
         if row == len(offsets) - 1:
             return indptr, ids[: indptr[-1]], clean[:size]
         done, ids = ids[: indptr[row]], np.empty(2 * len(ids) + size, np.uint64)

@@ -1,0 +1,69 @@
+"""One short text at a time, as a server hashes them.
+
+The general way spends a hundred microseconds in Python, and its kernels two. Here the same kernels
+are bound once to buffers that each thread keeps.
+"""
+
+import threading
+from typing import Any
+
+import numpy as np
+
+from pbfast.kernels import Array, Scheme, read_only
+from pbfast.methods import Method
+from pbfast.rows.texts import Cutting
+
+LONGEST_TEXT = 1 << 15  # bytes; past it, the general way costs little more
+_ROOM = 256  # after a text, for vectors to read
+_KEPT_PLANS = 8
+
+
+class Plan:
+    def __init__(self, method: Method, scheme: Scheme, cutting: Cutting) -> None:
+        from pbfast.kernels.base.jit import bound
+        from pbfast.kernels.base.screening import passed
+        from pbfast.kernels.parsing import characters, tokens, words
+
+        data, self._offsets = np.zeros(LONGEST_TEXT + _ROOM, np.uint8), np.array([0, LONGEST_TEXT])
+        self._text = data.data
+        given = read_only(self._offsets), read_only(data), cutting.by_word, cutting.n
+        if cutting.tokenizer == "unicode":
+            call = words.call_for(*given, characters.GROWTH)
+        else:
+            call = tokens.call_for(*given, cutting.lowercase)
+        self._indptr, ids = call[-2], read_only(call[-1].view(np.uint64))
+        self._indptr[1] = len(ids)
+        self._out = np.empty((1, -(-scheme.k * scheme.bits // 8)), np.uint8)
+        hashing = method.kernels.call_for(
+            read_only(self._indptr), ids, passed(ids), scheme, self._out
+        )
+        self._cut, self._hash = bound(*call), bound(*hashing)
+
+    def hash(self, text: bytes) -> tuple[Array, Array]:
+        """The packed row, and whether it is empty."""
+        self._text[: len(text)], self._offsets[1] = text, len(text)
+        self._cut()
+        if not self._indptr[1]:
+            return np.zeros_like(self._out), np.ones(1, bool)
+        self._hash()
+        return self._out.copy(), np.zeros(1, bool)
+
+
+class _Plans(threading.local):
+    def __init__(self) -> None:
+        self.by_key: dict[Any, Plan] = {}
+
+
+_plans = _Plans()
+
+
+def take_plan(key: Any) -> Plan | None:
+    """It is this call's alone until it is given back, even if a signal handler hashes meanwhile."""
+    return _plans.by_key.pop(key, None)
+
+
+def give_back(key: Any, plan: Plan) -> None:
+    plans = _plans.by_key
+    plans[key] = plan
+    if len(plans) > _KEPT_PLANS:
+        del plans[next(iter(plans))]

@@ -1,0 +1,110 @@
+"""Each fast path gives what the general one gives: the same bits, or the same error."""
+
+import sys
+import threading
+from collections import Counter, OrderedDict
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from pbfast import Hasher, single
+from pbfast.rows import lists
+from tests.support import assert_same
+
+CUTTINGS = [
+    {"ngrams": ngrams, **more}
+    for ngrams in ("word:1", "word:5", "char:3")
+    for more in ({}, {"lowercase": True}, {"tokenizer": "unicode"})
+]
+texts = st.text() | st.lists(st.sampled_from(["Fox ", "hen", "\n", "É", "漢字", "!", "ﷺ"])).map(
+    "".join
+)
+
+
+def check_one(hasher, text):
+    assert_same(hasher.hash([text]), hasher.hash(pa.array([text])))
+
+
+@pytest.mark.parametrize("method", ["minhash", "oph"])
+@pytest.mark.parametrize("cutting", CUTTINGS, ids=str)
+@given(text=texts, k=st.sampled_from([1, 70, 300]), bits=st.sampled_from([3, 16]))
+def test_one_text(method, cutting, text, k, bits):
+    check_one(Hasher(method, k=k, bits=bits, seed=k, **cutting), text)
+
+
+@pytest.mark.parametrize("method", ["minhash", "oph"])
+@pytest.mark.parametrize("cutting", CUTTINGS, ids=str)
+@pytest.mark.parametrize("unit", ["a ", "a", "ﷺ", "㌀", "각", "漢"])
+def test_texts_that_fill_the_buffers_leave_nothing_behind(method, cutting, unit):
+    hasher, most = Hasher(method, **cutting), single.LONGEST_TEXT // len(unit.encode())
+    for text in unit * most, "b", unit * (most + 1), "", unit:
+        check_one(hasher, text)
+
+
+def test_one_text_takes_the_short_way_and_owns_its_result(monkeypatch):
+    hasher = Hasher(ngrams="word:1", chunks=2)
+    expected = hasher.hash(["red fox", "a hen"])
+    monkeypatch.delattr(Hasher, "_hash")
+    first, second = hasher.hash(["red fox"]), hasher.hash(["a hen"])
+    assert_same(first, expected[:1])
+    assert_same(second, expected[1:])
+    assert first.hasher.widths == (8, 8)
+    with pytest.raises(ValueError, match="threads"):
+        hasher.hash(["red fox"], threads=0)
+
+
+def test_threads_of_a_server_share_a_hasher():
+    hasher, posts = Hasher(ngrams="char:2"), [f"post {i} " * (i % 50) for i in range(400)]
+    results = {}
+
+    def serve(number):
+        results[number] = [hasher.hash([post]).packed.tobytes() for post in posts]
+
+    threads = [threading.Thread(target=serve, args=(number,)) for number in range(4)]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+    assert list(results.values()) == [[row.tobytes() for row in hasher.hash(posts).packed]] * 4
+
+
+plain = st.text(max_size=20) | st.binary(max_size=20) | st.integers(0, 2**64 - 1)
+odd = st.sampled_from([-1, 2**64, True, 1.0, None, "\ud800", np.int64(3), np.str_("a"), (1,)])
+weights = st.floats() | st.integers(0, 9) | st.sampled_from([10**400, 2**70, None, "1", True])
+
+
+def rows_of(items, values):
+    listed, mapped = st.lists(items, max_size=6), st.dictionaries(items, values, max_size=6)
+    kinds = [listed.map(kind) for kind in (list, tuple, set, frozenset, Counter)]
+    return st.lists(st.one_of(*kinds, mapped, st.none()), max_size=4)
+
+
+def outcome(hasher, rows):
+    try:
+        sig = hasher.hash(rows)
+    except (TypeError, ValueError) as error:
+        return type(error), str(error)
+    return sig.packed.tobytes(), sig.empty.tolist()
+
+
+@pytest.mark.parametrize("method", ["minhash", "icws"])
+@settings(max_examples=300)
+@given(rows=rows_of(plain, st.floats(0, 9)) | rows_of(plain | odd, weights))
+def test_built_in_rows(method, rows):
+    fast = outcome(Hasher(method), rows)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(lists, "_known_types", lambda: None)
+        assert fast == outcome(Hasher(method), rows)
+
+
+def test_built_in_rows_take_the_short_way_and_keep_no_reference(monkeypatch):
+    token = "".join(["to", "ken"])
+    rows = [[token, 1], (token,), {token}, {token: 2.5}, Counter([b"a"]), None, [2**64 - 1]]
+    expected = Hasher("icws").hash([OrderedDict(), *rows])[1:]
+    before = sys.getrefcount(token)
+    monkeypatch.delattr(lists, "_any_rows")
+    assert_same(Hasher("icws").hash(rows), expected)
+    assert sys.getrefcount(token) <= before
