@@ -64,9 +64,11 @@ def test_against_native_peers(race, data, shape):
 def test_the_limit_of_memory(race):
     """pbfast checks 12 bytes an entry, where the peers read 4 or 8."""
     matrix = synthetic(100_000, 4_000_000)
-    peers = {"only reading the matrix": lambda: (matrix.data.max(), matrix.indices.max())}
-    ours = hashing("oph", 256, matrix)
-    race("oph (100000, 256), cost", ours, peers, (matrix.nnz, "nnz"), cost=True)
+
+    def read():
+        return matrix.data.max(), matrix.indices.max()
+
+    race("only reading (100000, 256)", read, native_peers(matrix, 256), (matrix.nnz, "nnz"))
 
 
 def test_row_lengths(request):

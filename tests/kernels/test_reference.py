@@ -49,12 +49,17 @@ def test_rows_that_leave_few_slots_vacant(method, length, k, seed):
     check(method, rows_of(length), k=k, seed=seed)
 
 
-@given(k=st.integers(1, 20), extra=st.integers(0, 700), repeats=st.integers(1, 200), seed=seeds)
+@given(
+    k=st.integers(1, 40),
+    extra=st.integers(0, 2000),
+    repeats=st.just(1) | st.integers(1, 200),
+    seed=seeds,
+)
 def test_long_rows_of_oph_however_few_of_their_features_differ(k, extra, repeats, seed):
-    row = np.arange(100 * k + extra) // repeats
+    row = np.arange(20 * k + extra) // repeats
     expected = reference.signature("oph", dict.fromkeys(row.tolist(), 1), k=k, bits=32, seed=seed)
-    sig = Hasher("oph", k=k, bits=32, seed=seed).hash([row.tolist()])
-    assert sig.packed.tobytes() == expected
+    sig = Hasher("oph", k=k, bits=32, seed=seed).hash([row.tolist()] * 5)
+    assert sig.packed.tobytes() == expected * 5
 
 
 @pytest.mark.parametrize("method", ROW_METHODS)

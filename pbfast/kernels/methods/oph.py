@@ -4,6 +4,7 @@ In each round every feature offers a word to one slot, and earlier rounds beat l
 that are vacant after the last round take a MinHash value.
 """
 
+import math
 from functools import lru_cache
 from typing import Any
 
@@ -24,7 +25,7 @@ from pbfast.kernels.methods.slots import (
     slot_scratch,
 )
 
-_LONG_ROW, _LOW_WORDS = 100, 10  # features for each slot, and how many of them are offered
+_LONG_ROW = 20  # features for each slot
 SLOTS_PER_ROUND = 128  # k / 128 rounds keep the MinHash step linear in k at every row length
 
 
@@ -41,7 +42,9 @@ def _split_keys(features: Vector, feature_key: Any, xs: Array, ys: Array, at: in
 @inline
 def _mix_part(features: Array, start: int, stop: int, key: Any, xs: Array, ys: Array) -> None:
     last = len(features) - LANES
-    if last < 0:
+    if stop - start == STRIDE:
+        _split_keys(load(features, start, STRIDE), key, xs, ys, start)
+    elif last < 0:
         for i in range(start, stop):
             _split_keys(splat(features[i], 1), key, xs, ys, i)
     else:
@@ -83,13 +86,15 @@ def _hash_rows(
     keys, offers, winners = scratch
     xs, ys = keys[:2]
     screened = screen.start
+    low_words = int(math.log(k)) + 5  # for each slot; then about one row in a hundred misses one
+    credit = 8  # rows of many repeats miss often, and are better offered whole
     for row in range(len(out)):
         features = ids[indptr[row] : indptr[row + 1]]
         for slot in range(k):
             offers[slot] = VACANT
         # In a long row, each slot is almost sure to get a word from the low end of its range.
-        is_long = len(features) > _LONG_ROW * k
-        bound = np.uint32((_LOW_WORDS * k << 32) // max(len(features), _LONG_ROW * k))
+        is_long = len(features) > _LONG_ROW * k and credit > 0
+        bound = np.uint32((low_words * k << 32) // max(len(features), _LONG_ROW * k))
         for start in range(0, len(features), STRIDE):
             stop = min(start + STRIDE, len(features))
             if screened < indptr[row] + stop:
@@ -101,7 +106,9 @@ def _hash_rows(
                 _offer_low(ys, start, bound, offers, k)
             else:
                 offer(ys[start:stop], np.uint64(0), offers, k)
+        credit += is_long
         if is_long and not _all_below(offers, bound, k):
+            credit -= 4
             offer(ys[: len(features)], np.uint64(0), offers, k)
         fill_vacancies(keys, len(features), fill_tables, offers, k, winners)
         rehash_and_pack(winners, salts, k, bits, out[row])
