@@ -5,7 +5,7 @@ Each call makes its own pool, so concurrent callers share nothing and a fork inh
 
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import pairwise
 from typing import TypeVar
@@ -65,6 +65,18 @@ def ordered_map(
             yield pending.popleft().result()
     finally:
         pool.shutdown(wait=wait, cancel_futures=True)
+
+
+def read_ahead(items: Iterator[Item], count: int) -> Generator[Item, None, None]:
+    """The same items, made up to `count` early on a thread of their own. None may be None."""
+    pool = ThreadPoolExecutor(1, thread_name_prefix="pbfast-reader")
+    try:
+        pending = deque(pool.submit(next, items, None) for _ in range(count))
+        while (item := pending.popleft().result()) is not None:
+            pending.append(pool.submit(next, items, None))
+            yield item
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def run_ranges(function: Callable[[int, int], None], bounds: list[int], threads: int) -> None:

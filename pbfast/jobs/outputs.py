@@ -38,7 +38,7 @@ def write_single(
     schema = None
     while True:
         progress.restart()
-        items = chain.from_iterable(items_of(split, job) for split in splits)
+        items = chain.from_iterable(items_of(split, job, threads) for split in splits)
         try:
             with closing(Stream(job, schema, threads, progress.advance).tables(items)) as results:
                 first = next(results)
@@ -74,7 +74,7 @@ def write_splits(
             if done and done[-1].last:
                 advance(split.stored_bytes)
                 continue
-            for item in items_of(split, job):
+            for item in items_of(split, job, threads):
                 if item.part >= len(done):
                     yield item
                 else:

@@ -15,8 +15,9 @@ from pbfast.notes import Notes
 from pbfast.readers.formats import FORMATS, reader_of
 from pbfast.readers.protocol import NO_ROWS, Bundle, Piece, Records
 from pbfast.store.layouts import to_table
-from pbfast.threads import ordered_map
+from pbfast.threads import ordered_map, read_ahead
 
+LARGE_FILE = 4 << 20
 _NO_PIECE = Piece(0, 0, lambda: NO_ROWS, partial(Records, 0, lambda *_: NO_ROWS))
 
 
@@ -46,11 +47,14 @@ def _noted_pieces(split: Split, job: Job) -> Iterator[tuple[Piece | Bundle, Note
             piece = next(pieces, None)
 
 
-def items_of(split: Split, job: Job) -> Iterator[Item]:
+def items_of(split: Split, job: Job, threads: int = 1) -> Iterator[Item]:
     """A split's pieces, at least one, numbered by the part that each belongs to."""
     # A span is cut to about one part's size already; only a far larger one is cut again.
     limit = job.request.part_bytes * (1 if split.span is None else 2)
     pieces = _noted_pieces(split, job)
+    # One decoder sets the pace of a large file, so it must not also write. A pipe could block it.
+    if threads > 1 and split.file.size > LARGE_FILE and not split.file.pipe:
+        pieces = read_ahead(pieces, 8)
     part, held, previous = 0, 0, next(pieces)
     for following in pieces:
         held += previous[0].size

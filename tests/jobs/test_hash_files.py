@@ -11,8 +11,9 @@ from distributed import Client, LocalCluster
 
 from pbfast import Hasher, hash_files, read_parquet
 from pbfast.files.locations import shown
+from pbfast.jobs import stream
 from pbfast.store import folder as folder_module
-from tests.support import assert_same, libsvm_text, random_matrix, run_python, written
+from tests.support import assert_same, hashed, libsvm_text, random_matrix, run_python, written
 
 MATRIX = random_matrix(rows=200)
 TEXT = libsvm_text(MATRIX)
@@ -240,3 +241,17 @@ def test_dask_with_a_worker_killed_midway(tmp_path):
         )
         run_python("-m", "pbfast", "hash", source, "-o", tmp_path / "cli", *flags)
         assert_complete(tmp_path / "cli")
+
+
+@pytest.mark.parametrize("name", ["a.svm", "a.svm.gz"])
+def test_a_file_that_is_read_ahead_keeps_its_order_and_its_errors(tmp_path, monkeypatch, name):
+    monkeypatch.setattr(stream, "LARGE_FILE", 0)
+    pack = gzip.compress if name.endswith(".gz") else bytes
+    source = written(tmp_path, name, pack(TEXT.encode()))
+    assert_same(hashed(source, HASHER, threads=2, **SMALL), HASHER.hash(MATRIX))
+    source.write_bytes(pack(TEXT.encode() + b"1 2:x\n" + TEXT.encode()))
+    with pytest.raises(ValueError, match="line 201"):
+        hashed(source, HASHER, threads=2, **SMALL)
+    source.write_bytes(gzip.compress(TEXT.encode())[:-500])
+    with pytest.raises(ValueError, match=name):
+        hashed(source, HASHER, threads=2, **SMALL)
