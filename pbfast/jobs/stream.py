@@ -52,8 +52,8 @@ def items_of(split: Split, job: Job, threads: int = 1) -> Iterator[Item]:
     # A span is cut to about one part's size already; only a far larger one is cut again.
     limit = job.request.part_bytes * (1 if split.span is None else 2)
     pieces = _noted_pieces(split, job)
-    # One decoder sets the pace of a large file, so it must not also write. A pipe could block it.
-    if threads > 1 and split.file.size > LARGE_FILE and not split.file.pipe:
+    # A large row group has one decoder, which sets the pace and so must not also write.
+    if threads > 1 and split.format == "parquet" and split.file.size > LARGE_FILE:
         pieces = read_ahead(pieces, 8)
     part, held, previous = 0, 0, next(pieces)
     for following in pieces:

@@ -5,6 +5,7 @@ import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from distributed import Client, LocalCluster
@@ -243,15 +244,13 @@ def test_dask_with_a_worker_killed_midway(tmp_path):
         assert_complete(tmp_path / "cli")
 
 
-@pytest.mark.parametrize("name", ["a.svm", "a.svm.gz"])
-def test_a_file_that_is_read_ahead_keeps_its_order_and_its_errors(tmp_path, monkeypatch, name):
+def test_a_row_group_that_is_read_ahead_keeps_its_order_and_its_errors(tmp_path, monkeypatch):
     monkeypatch.setattr(stream, "LARGE_FILE", 0)
-    pack = gzip.compress if name.endswith(".gz") else bytes
-    source = written(tmp_path, name, pack(TEXT.encode()))
-    assert_same(hashed(source, HASHER, threads=2, **SMALL), HASHER.hash(MATRIX))
-    source.write_bytes(pack(TEXT.encode() + b"1 2:x\n" + TEXT.encode()))
-    with pytest.raises(ValueError, match="line 201"):
-        hashed(source, HASHER, threads=2, **SMALL)
-    source.write_bytes(gzip.compress(TEXT.encode())[:-500])
-    with pytest.raises(ValueError, match=name):
+    source, rows = tmp_path / "a.parquet", [[i, i * i] for i in range(20_000)]
+    pq.write_table(pa.table({"ids": rows}), source, write_page_checksum=True, data_page_size=4096)
+    assert_same(hashed(source, HASHER, threads=2, **SMALL), HASHER.hash(rows))
+    content = bytearray(source.read_bytes())
+    content[len(content) * 9 // 10] ^= 1
+    source.write_bytes(content)
+    with pytest.raises(ValueError, match=r"a\.parquet"):
         hashed(source, HASHER, threads=2, **SMALL)
