@@ -197,6 +197,11 @@ def _emitting(code: Callable[..., Any]) -> Callable[..., Any]:
     return lambda context, builder, signature, values: code(builder, *values)
 
 
+def _reduction(name: str, vector: Any) -> Any:
+    emit = _emitting(lambda b, x: _call(b, f"vector.reduce.{name}", x.type.element, x))
+    return vector.lane(vector), emit
+
+
 @primitive
 def where(_: Any, mask: Any, chosen: Any, other: Any) -> Any:
     """`chosen` where the mask holds, else `other`."""
@@ -212,8 +217,7 @@ def minimum(_: Any, left: Any, right: Any) -> Any:
 @primitive
 def any_bits(_: Any, vector: Any) -> Any:
     """The bitwise OR of all lanes."""
-    emit = _emitting(lambda b, x: _call(b, "vector.reduce.or", x.type.element, x))
-    return vector.lane(vector), emit
+    return _reduction("or", vector)
 
 
 @primitive
@@ -250,12 +254,10 @@ def lane_ones(_: Any, vector: Any) -> Any:
 @primitive
 def lane_sum(_: Any, vector: Any) -> Any:
     """The sum of all integer lanes."""
-    emit = _emitting(lambda b, x: _call(b, "vector.reduce.add", x.type.element, x))
-    return vector.lane(vector), emit
+    return _reduction("add", vector)
 
 
 @primitive
 def lane_minimum(_: Any, vector: Any) -> Any:
     """The least of all unsigned lanes."""
-    emit = _emitting(lambda b, x: _call(b, "vector.reduce.umin", x.type.element, x))
-    return vector.lane(vector), emit
+    return _reduction("umin", vector)
