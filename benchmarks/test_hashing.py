@@ -7,6 +7,7 @@ from functools import partial
 from timeit import timeit
 
 import datasketch
+import numba
 import numpy as np
 import pytest
 import rensa
@@ -15,6 +16,7 @@ from FastSketchLSH import FastSimilaritySketch
 
 from benchmarks.workloads import SHAPES, id_lists, shaped, synthetic
 from pbfast import Hasher
+from pbfast.kernels.methods import oph, slots
 from scripts.experiments.common import panels, save
 
 ALL_SHAPES = pytest.mark.parametrize("shape", [*SHAPES, "real"], ids=str)
@@ -61,14 +63,35 @@ def test_against_native_peers(race, data, shape):
     race(f"{method_for(matrix)} {label}", ours, peers, (matrix.nnz, "nnz"), at_least=target)
 
 
-def test_the_limit_of_memory(race):
+@pytest.mark.parametrize(("length", "k"), [(4000, 128), (100_000, 256)])
+def test_the_limit_of_memory(race, length, k):
     """pbfast checks 12 bytes an entry, where the peers read 4 or 8."""
-    matrix = synthetic(100_000, 4_000_000)
+    matrix = synthetic(length, 4_000_000)
 
     def read():
         return matrix.data.max(), matrix.indices.max()
 
-    race("only reading (100000, 256)", read, native_peers(matrix, 256), (matrix.nnz, "nnz"))
+    race(f"only reading {length, k}", read, native_peers(matrix, k), (matrix.nnz, "nnz"))
+
+
+@numba.njit(error_model="numpy")
+def first_round(indptr, ids, k, keys, offers):
+    for row in range(len(indptr) - 1):
+        features = ids[indptr[row] : indptr[row + 1]]
+        for start in range(0, len(features), 64):
+            stop = min(start + 64, len(features))
+            oph._mix_part(features, start, stop, np.uint64(1), keys[0], keys[1])
+            slots.offer(keys[1][start:stop], np.uint64(0), offers, k)
+
+
+@pytest.mark.parametrize(("length", "k"), [(1000, 256), (4000, 1024)])
+def test_the_limit_of_oph(race, length, k):
+    """At four features a slot, oph's bits need each one mixed and offered, and then more rounds."""
+    matrix = synthetic(length, 4_000_000)
+    scratch = slots.key_scratch(length, k), slots.slot_scratch(k)[0]
+    ours = partial(first_round, matrix.indptr, matrix.indices.view(np.uint32), k, *scratch)
+    work = f"only the first round of oph {length, k}, with no checks"
+    race(work, ours, native_peers(matrix, k), (matrix.nnz, "nnz"))
 
 
 def test_row_lengths(request):

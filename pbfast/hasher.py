@@ -229,8 +229,9 @@ class Hasher:
         row_cost = 20 + method.slot_cost * self.k
         first = 0
         for source in sources:
+            one_pass = source.is_view and method.screens
             bounds = balanced_bounds(
-                source.offsets, entry_cost, row_cost, threads, source.least_rows
+                source.offsets, entry_cost, row_cost, threads, source.least_rows, one_pass
             )
             with rows_from(first):
                 task = partial(self._hash_block, source, found, packed[first:], empty[first:])

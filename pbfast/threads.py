@@ -4,13 +4,12 @@ Each call makes its own pool, so concurrent callers share nothing and a fork inh
 """
 
 import threading
+from bisect import bisect_left
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import pairwise
 from typing import TypeVar
-
-import numpy as np
 
 from pbfast.errors import whole_number
 from pbfast.kernels import Array
@@ -22,7 +21,7 @@ Result = TypeVar("Result")
 # In nanoseconds of estimated work: long enough to hide Python, short enough for Ctrl-C.
 _SHORTEST_TASK = 500_000
 _LONGEST_TASK = 20_000_000
-# A task checks its entries and then hashes them, so they should still be in cache.
+# Most tasks check their entries and then hash them, so they should still be in cache.
 _MOST_ENTRIES = 1 << 20
 
 
@@ -59,7 +58,8 @@ def ordered_map(
             except Exception:
                 yield from (future.result() for future in pending)
                 raise
-            if len(pending) > ahead * threads:
+            # Where the threads wait for items, results that are held back only delay the end.
+            while len(pending) > ahead * threads or (len(pending) > 1 and pending[-2].done()):
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
@@ -108,26 +108,38 @@ def run_ranges(function: Callable[[int, int], None], bounds: list[int], threads:
         raise failures[min(failures)]  # ranges start in order, so this is the first bad row
 
 
-def _task_size(total: float, threads: int) -> float:
-    share = total if threads == 1 else total / (16 * threads)
-    return min(max(share, _SHORTEST_TASK), _LONGEST_TASK)
+def _bounds(
+    rows: int, work_before: Callable[[int], float], threads: int, longest: float, least_rows: int
+) -> list[int]:
+    """Tasks shrink towards the end, so that they are few and yet the threads finish together."""
+    bounds, total = [0], work_before(rows)
+    while (start := bounds[-1]) < rows:
+        left = total - work_before(start)
+        size = min(max(left / (2 * threads - 1), _SHORTEST_TASK), longest)
+        stop = rows
+        if left > 1.25 * size:
+            stop = bisect_left(range(rows), total - left + size, start, key=work_before)
+        bounds.append(min(max(stop, start + least_rows), rows))
+    return bounds
 
 
 def even_bounds(rows: int, row_cost: float, threads: int) -> list[int]:
     """Bounds of tasks for rows that all cost the same."""
-    step = max(1, int(_task_size(rows * row_cost, threads) / row_cost))
-    return [*range(0, rows, step), rows]
+    return _bounds(rows, lambda row: row * row_cost, threads, _LONGEST_TASK, 1)
 
 
 def balanced_bounds(
-    offsets: Array, entry_cost: float, row_cost: float, threads: int, least_rows: int = 1
+    offsets: Array,
+    entry_cost: float,
+    row_cost: float,
+    threads: int,
+    least_rows: int = 1,
+    one_pass: bool = False,
 ) -> list[int]:
-    """Bounds of tasks of about equal work, for rows whose entries start at `offsets`."""
-    rows = len(offsets) - 1
-    total = int(offsets[-1] - offsets[0]) * entry_cost + rows * row_cost
-    size = min(_task_size(total, threads), _MOST_ENTRIES * entry_cost)
-    if total <= 1.25 * size:
-        return [0, rows] if rows else [0]
-    work = (offsets - offsets[0]) * entry_cost + np.arange(rows + 1) * row_cost
-    cuts = np.searchsorted(work, np.arange(size, total, size)) // least_rows * least_rows
-    return sorted({0, *np.minimum(cuts, rows).tolist(), rows})
+    """Bounds of tasks for rows whose entries start at `offsets`."""
+
+    def work_before(row: int) -> float:
+        return int(offsets[row]) * entry_cost + row * row_cost
+
+    longest = _LONGEST_TASK if one_pass else min(_LONGEST_TASK, _MOST_ENTRIES * entry_cost)
+    return _bounds(len(offsets) - 1, work_before, threads, longest, least_rows)

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 from pbfast import Hasher, single
 from pbfast.rows import lists
+from pbfast.rows.csr import Rows
 from tests.support import assert_same
 
 CUTTINGS = [
@@ -108,3 +109,35 @@ def test_built_in_rows_take_the_short_way_and_keep_no_reference(monkeypatch):
     monkeypatch.delattr(lists, "_any_rows")
     assert_same(Hasher("icws").hash(rows), expected)
     assert sys.getrefcount(token) <= before
+
+
+@given(items=st.lists(plain, max_size=200), removed=st.integers(0, 200))
+def test_sets_with_removed_items(items, removed):
+    row = set(items)
+    for item in items[:removed]:
+        row.discard(item)
+    assert lists._built_in_rows([row]) is not None
+    assert_same(Hasher().hash([row, frozenset(row)]), Hasher().hash([iter(row), iter(row)]))
+
+
+@pytest.mark.parametrize("method", ["minhash", "oph"])
+@pytest.mark.parametrize("types", [("i4", "f8"), ("i8", "f4"), ("u8", "f8")], ids=str)
+@given(data=st.data(), at=st.integers(0, 199))
+def test_checks_inside_the_kernel(method, types, data, at):
+    ids, values = np.arange(200, dtype=types[0]), np.ones(200, types[1])
+    limits = np.iinfo(types[0])
+    ids[at] = data.draw(st.sampled_from([at, 999, 1000, limits.max, limits.min]))
+    values[at] = data.draw(st.just(1.0) | st.floats(width=8 * values.itemsize))
+    rows = Rows(np.array([0, 70, 200]), ids, values, 1000)
+    fast = outcome(Hasher(method), rows)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Rows, "as_stored", lambda _: None)
+        assert fast == outcome(Hasher(method), rows)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_ordinary_values_pass_those_checks(dtype, monkeypatch):
+    values = np.resize(np.array([np.finfo(dtype).tiny, 1, np.finfo(dtype).max], dtype), 200)
+    expected = Hasher("oph").hash([range(200)])
+    monkeypatch.delattr(Rows, "as_sets")
+    assert_same(Hasher("oph").hash(Rows(np.array([0, 200]), np.arange(200), values, 200)), expected)

@@ -4,6 +4,7 @@ import errno
 import os
 import re
 import shutil
+import sys
 import tempfile
 import uuid
 from collections.abc import Callable, Iterator
@@ -54,6 +55,13 @@ def _sync(path: str, flags: int) -> None:
             raise
     finally:
         os.close(descriptor)
+
+
+def start_writeback(descriptor: int, start: int, stop: int) -> None:
+    """Send what was just written on its way to the disk, so that the last sync waits for less."""
+    if sys.platform == "linux":  # where this advice does so, and leaves such pages in the cache
+        with suppress(OSError):
+            os.posix_fadvise(descriptor, start, stop - start, os.POSIX_FADV_DONTNEED)
 
 
 def sync_folder(folder: Location) -> None:

@@ -47,7 +47,9 @@ def make_job(corpus: Corpus, hasher: Hasher, layout: str, part_bytes: int) -> Jo
     part_bytes = whole_number("part_bytes", part_bytes, 1024)
     # Pieces shrink where long signatures would make their output large.
     rows = max(1, _OUTPUT_BYTES_PER_PIECE // hasher._record.row_bytes)
-    usual = corpus.request.piece_bytes * (2 if corpus.request.takes == "text" else 1)
+    usual = corpus.request.piece_bytes * (
+        2 if corpus.request.takes == "text" or "libsvm" in corpus.formats else 1
+    )
     piece_bytes = min(usual, part_bytes // 4, max(1024, 16 * rows))
     if (width := len(corpus.request.columns)) > WIDE:
         piece_bytes = max(piece_bytes, BYTES_PER_COLUMN * width)

@@ -18,6 +18,7 @@ class Source(NamedTuple):
     block: Callable[[int, int], Any]
     describe: Callable[[int], list[str]] | None = None  # a row's first features, for people
     least_rows: int = 1  # of a block, where each has a cost of its own
+    is_view: bool = False  # a block is a slice of what is in memory already
 
     def first_features(self, row: int) -> list[str]:
         return self.describe(row) if self.describe else self.block(row, row + 1).first_features()
@@ -151,4 +152,4 @@ def sliced(rows: Rows) -> Source:
         values = None if rows.values is None else rows.values[entries]
         return rows._replace(indptr=indptr - indptr[0], ids=rows.ids[entries], values=values)
 
-    return Source(rows.indptr, block)
+    return Source(rows.indptr, block, is_view=True)

@@ -121,11 +121,16 @@ def _any_rows(listed: list[Any]) -> Rows:
 @cache
 def _known_types() -> Any:
     """None for an interpreter whose objects the kernels cannot read."""
-    from pbfast.kernels.parsing.objects import Types
+    from pbfast.kernels.parsing.objects import SET_BYTES, Types
 
     is_usual = sys.implementation.name == "cpython" and object.__basicsize__ == 16
+    if not is_usual or sys.maxsize != 2**63 - 1:
+        return None
     kinds = list, tuple, set, frozenset, dict, Counter, type(None), str, bytes, int, float
-    return Types(8, *map(id, kinds)) if is_usual and sys.maxsize == 2**63 - 1 else None
+    known = Types(8, *map(id, kinds))
+    if set.__basicsize__ == SET_BYTES and sys.version_info < (3, 15):
+        return known
+    return known._replace(set_type=0, frozenset_type=0)  # their layout is not known
 
 
 def _built_in_rows(listed: list[Any]) -> Rows | None:

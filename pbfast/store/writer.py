@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pbfast.files.locations import PathLike, locate
-from pbfast.files.writing import only_writer, writing
+from pbfast.files.writing import only_writer, start_writeback, writing
 from pbfast.store import checksum
 from pbfast.store.carried import tamed
 from pbfast.store.record import IDF_KEY, KEY
@@ -38,7 +38,7 @@ class SignatureWriter:
             write_page_checksum=True,
         )
         self._waiting: list[Any] = []
-        self._waiting_bytes = 0
+        self._waiting_bytes = self._sent = 0
         self.rows = self.empty_rows = 0
 
     def write(self, table: Any) -> None:
@@ -56,6 +56,8 @@ class SignatureWriter:
             if len(table):
                 with writing(self._name):
                     self._writer.write_table(table, row_group_size=-(-len(table) // groups))
+                start, self._sent = self._sent, self._stream.tell()
+                start_writeback(self._stream.fileno(), start, self._sent)
         self._waiting, self._waiting_bytes = [], 0
 
     def add_metadata(self, key: bytes, value: str) -> None:

@@ -43,8 +43,8 @@ def test_row_lengths_at_the_edges_of_vectors(method):
 
 
 @pytest.mark.parametrize("method", ["oph", "bcws"])
-@settings(max_examples=8)
-@given(length=st.integers(250, 2500), k=st.integers(129, 450), seed=seeds)
+@settings(max_examples=12)
+@given(length=st.integers(100, 4000), k=st.integers(129, 800), seed=seeds)
 def test_rows_that_leave_few_slots_vacant(method, length, k, seed):
     check(method, rows_of(length), k=k, seed=seed)
 
@@ -56,7 +56,7 @@ def test_rows_that_leave_few_slots_vacant(method, length, k, seed):
     seed=seeds,
 )
 def test_long_rows_of_oph_however_few_of_their_features_differ(k, extra, repeats, seed):
-    row = np.arange(20 * k + extra) // repeats
+    row = np.arange(3 * k + extra + 1) // repeats
     expected = reference.signature("oph", dict.fromkeys(row.tolist(), 1), k=k, bits=32, seed=seed)
     sig = Hasher("oph", k=k, bits=32, seed=seed).hash([row.tolist()] * 5)
     assert sig.packed.tobytes() == expected * 5

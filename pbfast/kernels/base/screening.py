@@ -9,48 +9,57 @@ import numpy as np
 
 from pbfast.kernels import Array, read_only
 from pbfast.kernels.base.jit import inline
-from pbfast.kernels.base.vectors import any_bits, load, prefetch
+from pbfast.kernels.base.vectors import load, mask_bits, maximum, prefetch, reinterpret
 
 STRIDE = 64
-AHEAD = 512
+AHEAD = 1024
+_LANES = 16
+_LEVEL = 2  # the first has room for so few loads under way that a long row would wait on them
 
 
 class Screen(NamedTuple):
-    """The tests are on sign bits, which reduce far more cheaply than comparisons."""
-
     start: int  # the entries before it are known to be plain
-    value_bits: Array
-    exponent_unit: int
     highest_id: Any
-    id_sign_bit: Any
+    value_bits: Array
+    value_unit: Any  # the lowest of a value's top 32 bits
+    infinity: Any
 
 
 def passed(ids: Array) -> Screen:
     """For rows that are checked already."""
-    return Screen(len(ids), read_only(np.empty(0, np.int64)), 0, np.uint64(0), np.uint64(0))
+    zero = np.uint64(0)
+    return Screen(len(ids), zero, read_only(np.empty(0, np.uint64)), zero, zero)
 
 
 def screen_for(ids: Array, values: Array, highest: int) -> Screen | None:
-    """A screen for ids up to `highest` and finite positive values, where one can be made."""
-    sign_bit = 1 << (8 * ids.itemsize - 1)
-    if len(ids) < STRIDE or sign_bit <= highest < 2 * sign_bit - 1:
+    """A screen for ids up to `highest` and finite positive values, if there are enough."""
+    if len(ids) < STRIDE:
         return None
-    id_test = np.uint64(highest), np.uint64(sign_bit if highest < sign_bit else 0)
-    return Screen(
-        0, values.view(f"i{values.itemsize}"), 1 << np.finfo(values.dtype).nmant, *id_test
-    )
+    size = values.itemsize
+    unit, infinity = (1 << 32, 0x7FF << 52) if size == 8 else (1, 0xFF << 23)
+    bits = values.view(f"u{size}")
+    return Screen(0, np.uint64(highest), bits, np.uint64(unit), np.uint64(infinity))
 
 
 @inline
 def is_plain(ids: Array, screen: Screen, at: int) -> bool:
     """Test STRIDE entries from `at` on, or the last STRIDE."""
     at = min(at, len(ids) - STRIDE)
-    prefetch(ids, at + AHEAD, STRIDE)
-    part = load(ids, at, STRIDE)
-    plain = not any_bits(part | (screen.highest_id - part)) & screen.id_sign_bit
-    if len(screen.value_bits):
-        prefetch(screen.value_bits, at + AHEAD, STRIDE)
-        # One less makes a zero negative; one more in the exponent does so to infinity and NaN.
-        floats = load(screen.value_bits, at, STRIDE)
-        plain &= any_bits((floats - 1) | (floats + screen.exponent_unit)) >= 0
-    return plain
+    prefetch(ids, at + AHEAD, STRIDE, _LEVEL)
+    highest = load(ids, at, _LANES)
+    for part in range(1, STRIDE // _LANES):
+        highest = maximum(highest, load(ids, at + part * _LANES, _LANES))
+    faults = mask_bits(highest > screen.highest_id)
+    values, unit = screen.value_bits, screen.value_unit
+    if len(values):
+        prefetch(values, at + AHEAD, STRIDE, _LEVEL)
+        # One less puts a zero above infinity, with NaN and the negatives. AVX2 has no maximum of
+        # 64 bits, and the top 32 tell enough.
+        tops = reinterpret(load(values, at, _LANES) - unit, np.uint32)
+        for part in range(1, STRIDE // _LANES):
+            floats = load(values, at + part * _LANES, _LANES)
+            tops = maximum(tops, reinterpret(floats - unit, np.uint32))
+        faults |= mask_bits(
+            reinterpret(tops, values.dtype.type) > screen.infinity - unit - np.uint64(1)
+        )
+    return not faults

@@ -138,19 +138,19 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @primitive
-def prefetch(_: Any, array: Any, index: Any, width: Any) -> Any:
-    """Start to load `width` entries into the cache. Harmless beyond the array's end."""
+def prefetch(_: Any, array: Any, index: Any, width: Any, level: Any) -> Any:
+    """Start to load `width` entries into that level of cache. Harmless beyond the end."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         address = _address(context, builder, signature, values, ir.IntType(8))
-        read, keep_close, data = map(ir.IntType(32), (0, 3, 1))
+        read, closeness, data = map(ir.IntType(32), (0, 4 - level.literal_value, 1))
         prototype = ir.FunctionType(ir.VoidType(), [address.type, *[read.type] * 3])
         function = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
         for byte in range(0, width.literal_value * array.dtype.bitwidth // 8, 64):
             line = builder.gep(address, [ir.IntType(64)(byte)])
-            builder.call(function, [line, read, keep_close, data])
+            builder.call(function, [line, read, closeness, data])
 
-    return types.void(array, index, width), emit
+    return types.void(array, index, width, level), emit
 
 
 @primitive
@@ -209,15 +209,29 @@ def where(_: Any, mask: Any, chosen: Any, other: Any) -> Any:
 
 
 @primitive
+def lookup(_: Any, table: Any, places: Any) -> Any:
+    """`table[places]`, for places within it. Eight lanes of 32 bits take one instruction on x86."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = values[0]
+        for lane in map(ir.IntType(32), range(table.width)):
+            entry = builder.extract_element(values[0], builder.extract_element(values[1], lane))
+            result = builder.insert_element(result, entry, lane)
+        return result
+
+    return table(table, places), emit
+
+
+@primitive
 def minimum(_: Any, left: Any, right: Any) -> Any:
     """The smaller of two unsigned vectors, lane by lane."""
     return left(left, right), _emitting(lambda b, x, y: _call(b, "umin", x.type, x, y))
 
 
 @primitive
-def any_bits(_: Any, vector: Any) -> Any:
-    """The bitwise OR of all lanes."""
-    return _reduction("or", vector)
+def maximum(_: Any, left: Any, right: Any) -> Any:
+    """The larger of two unsigned vectors, lane by lane."""
+    return left(left, right), _emitting(lambda b, x, y: _call(b, "umax", x.type, x, y))
 
 
 @primitive

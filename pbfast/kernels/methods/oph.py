@@ -12,20 +12,23 @@ import numpy as np
 
 from pbfast.kernels import Array, Scheme
 from pbfast.kernels.base.jit import inline, kernel
-from pbfast.kernels.base.mixing import Stream, mix32, scale_to, slot_words, stream
+from pbfast.kernels.base.mixing import Stream, mix32, slot_words, stream
 from pbfast.kernels.base.packing import rehash_and_pack
 from pbfast.kernels.base.screening import STRIDE, Screen, is_plain
-from pbfast.kernels.base.vectors import Vector, convert, first_one, load, mask_bits, splat, store
+from pbfast.kernels.base.sifting import LANES as SIFTED
+from pbfast.kernels.base.sifting import sift
+from pbfast.kernels.base.vectors import Vector, convert, load, mask_bits, splat, store
 from pbfast.kernels.methods.slots import (
     LANES,
     VACANT,
     fill_vacancies,
     key_scratch,
     offer,
+    offer_to_vacancies,
     slot_scratch,
 )
 
-_LONG_ROW = 20  # features for each slot
+_LONG_ROW = 3  # features for each slot
 SLOTS_PER_ROUND = 128  # k / 128 rounds keep the MinHash step linear in k at every row length
 
 
@@ -54,21 +57,12 @@ def _mix_part(features: Array, start: int, stop: int, key: Any, xs: Array, ys: A
 
 
 @inline
-def _offer_low(words: Array, start: int, bound: Any, offers: Array, k: int) -> None:
+def _sift_low(words: Array, start: int, bound: Any, k: int, kept: Array, total: int) -> int:
     """Of STRIDE words, those that lie less than `bound` / 2^32 of the way into their slot."""
-    low = mask_bits(load(words, start, STRIDE) * k < bound)
-    while low:
-        word = words[np.uint64(start + first_one(low))]
-        offers[scale_to(word, k)] = min(offers[scale_to(word, k)], word)
-        low &= low - np.uint64(1)
-
-
-@inline
-def _all_below(offers: Array, bound: Any, k: int) -> bool:
-    misses = 0
-    for slot in range(k):
-        misses += (offers[slot] == VACANT) | (np.uint32(offers[slot] * np.uint64(k)) >= bound)
-    return misses == 0
+    for part in range(STRIDE // SIFTED):
+        some = load(words, start + part * SIFTED, SIFTED)
+        total = sift(some, mask_bits(some * k < bound), kept, total)
+    return total
 
 
 @kernel
@@ -84,32 +78,34 @@ def _hash_rows(
 ) -> bool:
     feature_key, fill_tables, salts = tables
     keys, offers, winners = scratch
-    xs, ys = keys[:2]
-    screened = screen.start
-    low_words = int(math.log(k)) + 5  # for each slot; then about one row in a hundred misses one
-    credit = 8  # rows of many repeats miss often, and are better offered whole
+    xs, ys, low, spare = keys
+    screened, first_round = screen.start, np.uint64(0)
     for row in range(len(out)):
         features = ids[indptr[row] : indptr[row + 1]]
+        count, total = len(features), 0
         for slot in range(k):
             offers[slot] = VACANT
-        # In a long row, each slot is almost sure to get a word from the low end of its range.
-        is_long = len(features) > _LONG_ROW * k and credit > 0
-        bound = np.uint32((low_words * k << 32) // max(len(features), _LONG_ROW * k))
-        for start in range(0, len(features), STRIDE):
-            stop = min(start + STRIDE, len(features))
+        # In a long row, nearly every slot gets a word from the low end of its range. This many
+        # words balance the cost of offering them with that of a search for each slot that is left.
+        wanted = k * math.log(count / 24) if count > _LONG_ROW * k + 100 else count
+        is_long = wanted < 0.7 * count
+        bound = np.uint32(wanted / count * 2**32 if is_long else 0)
+        for start in range(0, count, STRIDE):
+            stop = min(start + STRIDE, count)
             if screened < indptr[row] + stop:
                 if not is_plain(ids, screen, screened):
                     return False
                 screened += STRIDE
             _mix_part(features, start, stop, feature_key, xs, ys)
-            if is_long and stop - start == STRIDE:
-                _offer_low(ys, start, bound, offers, k)
+            if is_long:
+                if stop == count:  # a repeat changes no minimum
+                    store(ys, count, splat(ys[0], STRIDE))
+                total = _sift_low(ys, start, bound, k, low, total)
             else:
-                offer(ys[start:stop], np.uint64(0), offers, k)
-        credit += is_long
-        if is_long and not _all_below(offers, bound, k):
-            credit -= 4
-            offer(ys[: len(features)], np.uint64(0), offers, k)
+                offer(ys[start:stop], first_round, offers, k)
+        if is_long:
+            offer(low[:total], first_round, offers, k)
+            offer_to_vacancies(ys, count, first_round, offers, k, spare)
         fill_vacancies(keys, len(features), fill_tables, offers, k, winners)
         rehash_and_pack(winners, salts, k, bits, out[row])
     return True

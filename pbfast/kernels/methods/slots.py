@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from pbfast.kernels import Array
-from pbfast.kernels.base.jit import inline
-from pbfast.kernels.base.mixing import UINT32_MAX, UINT64_MAX, padded, scale_to
+from pbfast.kernels.base.jit import helper, inline
+from pbfast.kernels.base.mixing import UINT32_MAX, UINT64_MAX, aligned, padded, scale_to
+from pbfast.kernels.base.sifting import LANES as SIFTED
+from pbfast.kernels.base.sifting import sift
 from pbfast.kernels.base.vectors import (
     Vector,
     convert,
@@ -14,8 +16,10 @@ from pbfast.kernels.base.vectors import (
     first_one,
     lane_minimum,
     load,
+    lookup,
     mask_bits,
     minimum,
+    reinterpret,
     store,
     where,
 )
@@ -24,17 +28,20 @@ VACANT = UINT64_MAX
 LANES = 16
 TILE = 64
 SHORT_ROW = 64
-_LONG_ROW, _FEW_VACANCIES = 256, 32
+_LONG_ROW, _FEW_VACANCIES = 256, 5
 
 
 def slot_scratch(k: int) -> tuple[Array, Array]:
     """Offers, whose padding counts as taken, and winners."""
-    return np.zeros(padded(k), np.uint64), np.zeros(padded(k), np.uint32)
+    space = aligned(3 * padded(k), np.uint32)
+    space[:] = 0
+    return space[padded(k) :].view(np.uint64), space[: padded(k)]
 
 
 def key_scratch(longest: int, k: int) -> tuple[Array, ...]:
     """The two halves of each key, and two arrays for `fill_vacancies` to work in."""
-    return tuple(np.empty((4, padded(max(longest, k)) + TILE), np.uint32))
+    size = padded(max(longest, k)) + TILE
+    return tuple(aligned(4 * size, np.uint32).reshape(4, size))
 
 
 @inline
@@ -75,6 +82,37 @@ def _seek_offers(words: Array, count: int, lateness: Any, offers: Array, k: int)
             if scale_to(word, k) == slot:
                 offers[slot] = lateness | word
             vacancies &= vacancies - np.uint64(1)
+
+
+@inline
+def _sift_for_vacancies(words: Array, count: int, offers: Array, k: int, kept: Array) -> int:
+    """Keep the words for a slot that is vacant, or a multiple of 256 away from one that is."""
+    folded = kept[:SIFTED].view(np.uint64)
+    folded[:] = 0
+    for start in range(0, k, TILE):
+        folded[start // TILE % 4] |= mask_bits(load(offers, start, TILE) == VACANT)
+    vacancies, total, whole = load(kept, 0, SIFTED), 0, count - count % SIFTED
+    for at in range(0, whole, SIFTED):
+        part = load(words, at, SIFTED)
+        slots = convert(convert(part, np.uint64) * np.uint32(k) >> 32, np.uint32)
+        bits = lookup(vacancies, slots >> 5 & 7) << (slots & 31 ^ 31)
+        total = sift(part, mask_bits(reinterpret(bits, np.int32) < 0), kept, total)
+    store(kept, total, load(words, whole, SIFTED))
+    return total + count - whole
+
+
+@helper
+def offer_to_vacancies(
+    words: Array, count: int, lateness: Any, offers: Array, k: int, spare: Array
+) -> None:
+    """As `offer`, where no word can beat an offer that stands."""
+    vacant = _count_vacant(offers, k)
+    if not vacant or (count >= _LONG_ROW and vacant <= _FEW_VACANCIES):
+        _seek_offers(words, count, lateness, offers, k)
+    elif 2 * vacant < min(k, 256):
+        offer(spare[: _sift_for_vacancies(words, count, offers, k, spare)], lateness, offers, k)
+    else:
+        offer(words[:count], lateness, offers, k)
 
 
 @inline
@@ -127,7 +165,7 @@ def fill_vacancies(
     keys: Any, count: int, tables: Any, offers: Array, k: int, winners: Array
 ) -> None:
     """Play the rounds after the first, then MinHash what is still vacant."""
-    xs, ys, words, _ = keys
+    xs, ys, words, spare = keys
     round_multipliers, multipliers = tables
     vacant = 0
     for number in range(1, len(round_multipliers)):
@@ -136,10 +174,7 @@ def fill_vacancies(
             break
         for i in range(0, count, LANES):
             store(words, i, load(xs, i, LANES) * round_multipliers[number] + load(ys, i, LANES))
-        if count >= _LONG_ROW and _count_vacant(offers, k) <= _FEW_VACANCIES:
-            _seek_offers(words, count, np.uint64(number) << 32, offers, k)
-        else:
-            offer(words[:count], np.uint64(number) << 32, offers, k)
+        offer_to_vacancies(words, count, np.uint64(number) << 32, offers, k, spare)
 
     if count < SHORT_ROW:
         _minhash_all(keys, count, multipliers, offers, winners)

@@ -176,8 +176,8 @@ def _peel(
 @inline
 def prefetch_row(words: Array, row: Any) -> None:
     for at in range(0, min(words.shape[1], 8 * LANES), LANES):
-        prefetch(words[row], at, 1)
-    prefetch(words[row], words.shape[1] - 1, 1)  # a row need not start on a cache line
+        prefetch(words[row], at, 1, 1)
+    prefetch(words[row], words.shape[1] - 1, 1, 1)  # a row need not start on a cache line
 
 
 @inline

@@ -46,7 +46,7 @@ def fill_keys(words: Array, band_bits: int, start: int, stop: int, keys: Array) 
             for row in range(first, min(first + _TILE_ROWS, stop)):
                 out[row] = band_key(words[row], band, band_bits)
                 if band * 8 < words.shape[1] and band * 512 < len(keys) * band_bits:
-                    prefetch(words[row], _TILE_ROWS * words.shape[1] + band * 8, 1)
+                    prefetch(words[row], _TILE_ROWS * words.shape[1] + band * 8, 1, 1)
 
 
 @kernel

@@ -160,9 +160,22 @@ def _usual_pair(data: Array, at: int) -> tuple[Any, float, int]:
         exponent += int(10 * tens + units)
         if (length != end + 4) | (tail & np.uint64(0xFFFF) != 0) | (units > 9) | (exponent > 22):
             return one, 0.0, 0
-    if not _ends_token(_byte(data, at + length)):
-        return one, 0.0, 0
     return id_, np.float64(np.int64(mantissa)) / _POWERS[np.uint64(exponent)], length
+
+
+@inline
+def _usual_pairs(data: Array, at: int, ids: Array, values: Array, entry: Any) -> tuple[int, Any]:
+    """A run of them, with one space between each two. Returns its end and the next entry."""
+    while True:
+        id_, value, length = _usual_pair(data, at)
+        after = _byte(data, at + length)
+        if not length or (after != _SPACE and not _ends_token(after)):
+            return at, entry
+        ids[entry], values[entry] = id_, value
+        entry += np.uint64(1)
+        if after != _SPACE:
+            return at + length, entry
+        at += length + 1
 
 
 @inline
@@ -225,10 +238,9 @@ def parse(data: Array, rows: Any, numbers: Any, deferred: Any) -> tuple[int, int
                 at = _skip_blanks(data, end)
 
             while not _ends_line(_byte(data, at)):
-                id_, usual, length = _usual_pair(data, at)
-                if length:
-                    ids[entry], values[entry] = id_, usual
-                    entry, at = entry + np.uint64(1), _skip_blanks(data, at + length)
+                end, entry = _usual_pairs(data, at, ids, values, entry)
+                if end > at:
+                    at = _skip_blanks(data, end)
                     continue
                 ids[entry], colon = _digits(data, at, np.uint64(0))
                 if colon == at or _byte(data, colon) != _COLON:

@@ -1,7 +1,7 @@
-"""Python's own rows as ids, read where they lie, through CPython's stable interface.
+"""Python's own rows as ids, read where they lie. All but sets go through the stable interface.
 
-Only exact built-in types are read, so no Python code runs meanwhile. At anything else, and at any
-fault, a kernel gives up; the general reader then takes the rows, and names the fault.
+Only exact built-in types are read and no object is made, so no Python code runs meanwhile. At
+anything else, and at any fault, a kernel gives up; the general reader then names the fault.
 """
 
 from typing import Any, NamedTuple
@@ -17,6 +17,8 @@ from pbfast.kernels.base.mixing import STEP, UINT64_MAX, mix64
 from pbfast.kernels.base.vectors import prefetch
 
 _WORD = ir.IntType(64)
+_AHEAD = 32
+SET_BYTES, _SET_MASK, _SET_TABLE = 200, 32, 40  # PySetObject, in cpython/setobject.h
 
 
 class Types(NamedTuple):
@@ -58,13 +60,12 @@ def _api(name: str, result: Any, count: int) -> Any:
 
 _length = _api("PyObject_Size", types.int64, 1)
 _item = _api("PyList_GetItem", types.int64, 2)
-_as_list = _api("PySequence_List", types.int64, 1)
+_tuple_item = _api("PyTuple_GetItem", types.int64, 2)
 _next_pair = _api("PyDict_Next", types.int32, 4)
 _utf8 = _api("PyUnicode_AsUTF8AndSize", types.int64, 2)
 _content = _api("PyBytes_AsString", types.int64, 1)
 _unsigned = _api("PyLong_AsUnsignedLongLong", types.int64, 1)
 _double = _api("PyFloat_AsDouble", types.float64, 1)
-_release = _api("Py_DecRef", types.none, 1)
 _error = _api("PyErr_Occurred", types.int64, 0)
 _clear_error = _api("PyErr_Clear", types.none, 0)
 
@@ -80,6 +81,12 @@ def _peek(_: Any, address: Any) -> Any:
 @inline
 def _is_dict(known: Types, kind: int) -> bool:
     return kind == known.dict_type or kind == known.counter_type
+
+
+@inline
+def _is_collection(known: Types, kind: int) -> bool:
+    is_set = kind == known.set_type or kind == known.frozenset_type
+    return kind == known.list_type or kind == known.tuple_type or is_set or _is_dict(known, kind)
 
 
 @inline
@@ -114,10 +121,9 @@ def measure(known: Types, rows: int, indptr: Array) -> int:
     for number in range(len(indptr) - 1):
         row = _item((rows, number))
         kind = _peek(row + known.offset)
-        is_set = kind == known.set_type or kind == known.frozenset_type
         if kind == known.none_type:
             indptr[number + 1] = indptr[number]
-        elif kind == known.list_type or kind == known.tuple_type or is_set or _is_dict(known, kind):
+        elif _is_collection(known, kind):
             indptr[number + 1] = indptr[number] + _length((row,))
         else:
             return -1
@@ -126,30 +132,45 @@ def measure(known: Types, rows: int, indptr: Array) -> int:
 
 
 @inline
-def _read_dict(known: Types, row: int, cells: Array, ids: Array, weights: Array) -> bool:
+def _list_dict(known: Types, row: int, cells: Array, items: Array, weights: Array) -> bool:
     address, cells[1] = np.int64(cells.ctypes.data), 0
-    for at in range(len(ids)):
+    for at in range(len(items)):
         if not _next_pair((row, address + 8, address + 16, address + 24)):
             return False
         kind = _peek(cells[3] + known.offset)
         if (kind != known.float_type and kind != known.int_type) or at >= len(weights):
             return False
-        weights[at] = _double((cells[3],))
-        if (weights[at] == -1 and _error(())) or not _put_id(known, cells[2], cells, ids, at):
+        items[at], weights[at] = cells[2], _double((cells[3],))
+        if weights[at] == -1 and _error(()):
             return False
     return True
 
 
 @inline
-def _read_list(known: Types, row: int, cells: Array, ids: Array) -> bool:
-    origin = cells.view(np.uint8)
-    for at in range(len(ids)):  # first their addresses, so that all the items load at once
-        ids[at] = item = _item((row, at))
-        prefetch(origin, item - np.int64(origin.ctypes.data), 128)
-    at = 0
-    while at < len(ids) and _put_id(known, np.int64(ids[at]), cells, ids, at):
-        at += 1
-    return at == len(ids)
+def _list_set(row: int, items: Array) -> bool:
+    """A set's table is mostly gaps, and its iterator mispredicts a branch at each item."""
+    entry, count = _peek(row + _SET_TABLE), 0
+    end = entry + 16 * (_peek(row + _SET_MASK) + 1)
+    while count < len(items) and entry < end:
+        items[np.uint64(count)] = item = _peek(entry)
+        count += (item != 0) & (_peek(entry + 8) != -1)  # the hash of a removed item
+        entry += 16
+    return count == len(items)
+
+
+@inline
+def _list_items(known: Types, row: int, cells: Array, items: Array, weights: Array) -> bool:
+    """The addresses of a row's items, if it is as `measure` found it."""
+    kind = _peek(row + known.offset)
+    if not _is_collection(known, kind) or _length((row,)) != len(items):
+        return False
+    if _is_dict(known, kind):
+        return _list_dict(known, row, cells, items, weights)
+    if kind == known.set_type or kind == known.frozenset_type:
+        return _list_set(row, items)
+    for at in range(len(items)):
+        items[at] = _item((row, at)) if kind == known.list_type else _tuple_item((row, at))
+    return True
 
 
 @kernel_on_objects
@@ -158,25 +179,15 @@ def read(known: Types, rows: int, indptr: Array, cells: Array, ids: Array, weigh
     is_good = _length((rows,)) == len(indptr) - 1
     for number in range(len(indptr) - 1):
         start, stop = indptr[number], indptr[number + 1]
-        if not is_good or start == stop:
-            continue
-        row = _item((rows, number))
-        kind = _peek(row + known.offset) if row else 0
-        if _is_dict(known, kind):
-            is_good = _read_dict(known, row, cells, ids[start:stop], weights[start:stop])
-        elif kind == known.list_type:
-            is_good = _length((row,)) == stop - start and _read_list(
-                known, row, cells, ids[start:stop]
-            )
-        elif kind == known.tuple_type or kind == known.set_type or kind == known.frozenset_type:
-            row = _as_list((row,))
-            is_good = (
-                row != 0
-                and _length((row,)) == stop - start
-                and _read_list(known, row, cells, ids[start:stop])
-            )
-            _release((row,))
-        else:
-            is_good = False
+        if is_good and start < stop:
+            row = _item((rows, number))
+            is_good = _list_items(known, row, cells, ids[start:stop], weights[start:stop])
+    # With all of the addresses at hand, each item is on its way before it is needed.
+    origin, at = cells.view(np.uint8), 0
+    while is_good and at < len(ids):
+        ahead = np.int64(ids[min(at + _AHEAD, len(ids) - 1)])
+        prefetch(origin, ahead - np.int64(origin.ctypes.data), 128, 2)
+        is_good = _put_id(known, np.int64(ids[at]), cells, ids, at)
+        at += 1
     _clear_error(())
     return bool(is_good)

@@ -1,0 +1,40 @@
+"""Tasks cover every row once, and results keep their order."""
+
+import time
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pbfast.threads import balanced_bounds, ordered_map
+
+
+@given(
+    lengths=st.lists(st.integers(0, 10) | st.integers(0, 10**7), max_size=60),
+    threads=st.integers(1, 64),
+    least_rows=st.integers(1, 9),
+)
+def test_bounds_cover_the_rows(lengths, threads, least_rows):
+    bounds = balanced_bounds(np.cumsum([5, *lengths]), 2.0, 30, threads, least_rows)
+    assert (bounds[0], bounds[-1]) == (0, len(lengths))
+    assert (np.diff(bounds) > 0).all()
+    assert (np.diff(bounds)[:-1] >= least_rows).all()
+
+
+def test_every_thread_gets_work_and_the_last_tasks_are_small():
+    sizes = np.diff(balanced_bounds(np.arange(100_001) * 100, 2.0, 30, 8, one_pass=True))
+    assert sizes.max() < 100_000 / 8
+    assert sizes[-8:].max() < 100_000 / 30
+
+
+def test_results_keep_their_order_when_later_ones_finish_first():
+    def slow_items():
+        for number in range(30):
+            time.sleep(0.001)
+            yield number
+
+    def work(number):
+        time.sleep(0.01 * (number % 7 == 0))
+        return number
+
+    assert list(ordered_map(work, slow_items(), 3)) == list(range(30))
