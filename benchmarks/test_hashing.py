@@ -16,7 +16,9 @@ from FastSketchLSH import FastSimilaritySketch
 
 from benchmarks.workloads import SHAPES, id_lists, shaped, synthetic
 from pbfast import Hasher
+from pbfast.kernels.base.screening import is_plain
 from pbfast.kernels.methods import oph, slots
+from pbfast.rows.csr import Rows
 from scripts.experiments.common import panels, save
 
 ALL_SHAPES = pytest.mark.parametrize("shape", [*SHAPES, "real"], ids=str)
@@ -75,22 +77,27 @@ def test_the_limit_of_memory(race, length, k):
 
 
 @numba.njit(error_model="numpy")
-def first_round(indptr, ids, k, keys, offers):
+def first_round(indptr, ids, screen, k, keys, offers):
+    plain = True
     for row in range(len(indptr) - 1):
         features = ids[indptr[row] : indptr[row + 1]]
         for start in range(0, len(features), 64):
             stop = min(start + 64, len(features))
+            plain &= is_plain(ids, screen, indptr[row] + start)
             oph._mix_part(features, start, stop, np.uint64(1), keys[0], keys[1])
-            slots.offer(keys[1][start:stop], np.uint64(0), offers, k)
+            if len(features) < 8 * k:
+                slots.offer(keys[1][start:stop], np.uint64(0), offers, k)
+    return plain
 
 
-@pytest.mark.parametrize(("length", "k"), [(1000, 256), (4000, 1024)])
+@pytest.mark.parametrize(("length", "k"), [(1000, 256), (4000, 128), (4000, 1024), (100_000, 256)])
 def test_the_limit_of_oph(race, length, k):
-    """At four features a slot, oph's bits need each one mixed and offered, and then more rounds."""
+    """Every feature must be checked and mixed; at four a slot, nearly all must be offered too."""
     matrix = synthetic(length, 4_000_000)
+    stored = Rows(matrix.indptr, matrix.indices, matrix.data, matrix.shape[1]).as_stored()
     scratch = slots.key_scratch(length, k), slots.slot_scratch(k)[0]
-    ours = partial(first_round, matrix.indptr, matrix.indices.view(np.uint32), k, *scratch)
-    work = f"only the first round of oph {length, k}, with no checks"
+    ours = partial(first_round, *stored, k, *scratch)
+    work = f"only the steps that no feature can skip, {length, k}"
     race(work, ours, native_peers(matrix, k), (matrix.nnz, "nnz"))
 
 

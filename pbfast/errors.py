@@ -51,7 +51,7 @@ def rows_from(first: int) -> Iterator[None]:
 
 
 def whole_number(name: str, value: object, lowest: int, highest: int | None = None) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    if isinstance(value, bool) or not isinstance(value, (int, numbers.Integral)):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     number = int(value)
     if number < lowest or (highest is not None and number > highest):

@@ -21,7 +21,7 @@ from pbfast.rows.idf import Frequencies, Idf
 from pbfast.rows.sources import row_sources
 from pbfast.rows.texts import TOKENIZERS, Cutting, parse_ngrams, text_sources
 from pbfast.signatures import Signatures
-from pbfast.store.bits import allocate_packed
+from pbfast.store.bits import allocate
 from pbfast.store.record import KEY, LATER_PARAMETERS, Record, as_damage, differences
 from pbfast.threads import balanced_bounds, run_ranges, thread_count
 
@@ -187,11 +187,10 @@ class Hasher:
         threads : int or None
             None is the number of CPUs that this process may use. The result is the same.
         """
-        if threads is not None:
-            thread_count(threads)
+        threads = None if threads is None else thread_count(threads)
         if type(X) is list and len(X) == 1 and (sig := self._hash_one(X[0])):
             return sig
-        threads = thread_count(threads)
+        threads = threads or thread_count(None)  # after the short way, which it would slow
         if (found := notes.gathered()) is not None:  # a job reports for all of its pieces
             return self._hash(self._sources(X), found, threads)
         with notes.Notes().gathering() as found:
@@ -224,7 +223,8 @@ class Hasher:
     def _hash(self, sources: list[Source], found: notes.Notes, threads: int) -> Signatures:
         method = METHODS[self.method]
         count = sum(len(source.offsets) - 1 for source in sources)
-        packed, empty = allocate_packed(count, self._record), np.zeros(count, bool)
+        packed = allocate((count, -(-self.k * self.bits // 8)), np.uint8, "the signatures")
+        empty = np.zeros(count, bool)
         entry_cost = method.entry_cost + method.pair_cost * self.k
         row_cost = 20 + method.slot_cost * self.k
         first = 0
@@ -313,8 +313,8 @@ class Hasher:
                 method.kernels.hash_rows(*rows, scheme, out)
                 return
             indptr = self._run_kernel(rows, scheme, out)
-        empty[start:stop] = indptr[1:] == indptr[:-1]
-        out[empty[start:stop]] = 0
+        if np.count_nonzero(np.equal(indptr[1:], indptr[:-1], out=empty[start:stop])):
+            out[empty[start:stop]] = 0
 
     def _weights(self, rows: Rows) -> tuple[Array, Array, Array]:
         if self.idf is not None:
@@ -323,12 +323,12 @@ class Hasher:
 
     def _run_kernel(self, rows: Rows, scheme: Scheme, out: Array) -> Array:
         """Returns the offsets of the rows as they were hashed."""
-        from pbfast.kernels.base.screening import passed
-
         method = METHODS[self.method]
         hash_rows = method.kernels.hash_rows
         if method.screens and (stored := rows.as_stored()) and hash_rows(*stored, scheme, out):
             return rows.indptr
+        from pbfast.kernels.base.screening import passed
+
         arguments: list[Any]
         if method.takes == "weights":
             indptr, *arguments = self._weights(rows)

@@ -1,8 +1,14 @@
 """The table of methods. Each has a kernel module of the same name."""
 
+from functools import cache
 from importlib import import_module
 from types import ModuleType
 from typing import Literal, NamedTuple
+
+
+@cache
+def _kernels_of(name: str) -> ModuleType:
+    return import_module(f"pbfast.kernels.methods.{name}")
 
 
 class Method(NamedTuple):
@@ -17,7 +23,7 @@ class Method(NamedTuple):
 
     @property
     def kernels(self) -> ModuleType:
-        return import_module(f"pbfast.kernels.methods.{self.name}")
+        return _kernels_of(self.name)
 
 
 METHODS = {

@@ -9,6 +9,8 @@ from pbfast.errors import RowError
 from pbfast.kernels import Array, read_only
 
 SHOWN_FEATURES = 8
+_HIGHEST = {np.dtype(name): int(np.iinfo(name).max) for name in ("i4", "u4", "i8", "u8")}
+_FLOATS = np.dtype("f4"), np.dtype("f8")
 
 
 class Source(NamedTuple):
@@ -72,11 +74,11 @@ class Rows(NamedTuple):
         from pbfast.kernels.base.screening import screen_for
 
         ids, values = self.ids, np.empty(0) if self.values is None else self.values
-        if ids.dtype not in ("i4", "u4", "i8", "u8") or values.dtype not in ("f4", "f8"):
+        if ids.dtype not in _HIGHEST or values.dtype not in _FLOATS:
             return None
         if not (ids.flags.c_contiguous and values.flags.c_contiguous) or self.width == 0:
             return None
-        highest = min(np.iinfo(ids.dtype).max, (self.width or 1 << 64) - 1)
+        highest = min(_HIGHEST[ids.dtype], (self.width or 1 << 64) - 1)
         unsigned = ids.view(f"u{ids.itemsize}")
         screen = screen_for(unsigned, read_only(values), highest)
         return screen and (read_only(self.indptr), read_only(unsigned), screen)
@@ -147,6 +149,8 @@ def sliced(rows: Rows) -> Source:
     """Rows that are whole in memory, as a source of blocks."""
 
     def block(start: int, stop: int) -> Rows:
+        if stop - start == len(rows.indptr) - 1 and rows.indptr[-1] == len(rows.ids):
+            return rows
         indptr = rows.indptr[start : stop + 1]
         entries = slice(indptr[0], indptr[-1])
         values = None if rows.values is None else rows.values[entries]

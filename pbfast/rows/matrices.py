@@ -93,7 +93,7 @@ def _from_csr(matrix: Any) -> Rows:
         raise ValueError(f"corrupt CSR matrix: {ids.size} indices but {values.size} values")
     indptr = indptr.astype(np.int64)
     bad = (indptr[1:] < indptr[:-1]) | (indptr[1:] > len(ids))
-    if bad.any():
+    if np.count_nonzero(bad):
         row = int(bad.argmax())
         span = f"from {indptr[row]} to {indptr[row + 1]}"
         raise RowError(row, f"corrupt CSR matrix: indptr runs {span}, of {len(ids)} entries")

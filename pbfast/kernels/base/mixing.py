@@ -78,7 +78,7 @@ def slot_words(seed: int, purpose: Stream, k: int) -> Array:
 def aligned(count: int, dtype: type) -> Array:
     """Scratch space that starts on a cache line, so that no vector straddles two."""
     space: Array = np.empty(count + PADDING, dtype)
-    return space[-space.ctypes.data % 64 // space.itemsize :][:count]
+    return space[-space.__array_interface__["data"][0] % 64 // space.itemsize :][:count]
 
 
 def row_scratch(indptr: Array, count: int, dtype: type) -> Array:

@@ -28,7 +28,7 @@ VACANT = UINT64_MAX
 LANES = 16
 TILE = 64
 SHORT_ROW = 64
-_LONG_ROW, _FEW_VACANCIES = 256, 5
+_LONG_ROW, _FEW_VACANCIES = 256, 8
 
 
 def slot_scratch(k: int) -> tuple[Array, Array]:
@@ -94,7 +94,7 @@ def _sift_for_vacancies(words: Array, count: int, offers: Array, k: int, kept: A
     vacancies, total, whole = load(kept, 0, SIFTED), 0, count - count % SIFTED
     for at in range(0, whole, SIFTED):
         part = load(words, at, SIFTED)
-        slots = convert(convert(part, np.uint64) * np.uint32(k) >> 32, np.uint32)
+        slots = (part >> 16) * k + ((part & 0xFFFF) * k >> 16) >> 16  # `scale_to` in 32 bits
         bits = lookup(vacancies, slots >> 5 & 7) << (slots & 31 ^ 31)
         total = sift(part, mask_bits(reinterpret(bits, np.int32) < 0), kept, total)
     store(kept, total, load(words, whole, SIFTED))
