@@ -167,6 +167,23 @@ def test_long_weighted_rows(race, method, target):
     race(f"{method} (4000, 1024)", ours, {"icws": icws}, (matrix.nnz, "nnz"), at_least=target)
 
 
+@pytest.mark.quick
+@pytest.mark.parametrize(("kind", "target"), [("uniform", 5), ("pixels", 3), ("sparse", None)])
+def test_rejection(race, kind, target):
+    rng = np.random.default_rng(0)
+    if kind == "uniform":
+        rows, cap, label = rng.random((2000, 1000)), 1, "1,000 uniform weights"
+    else:
+        lit = 0.2 if kind == "pixels" else 0.01
+        rows = rng.integers(1, 256, (2000, 784), np.uint8) * (rng.random((2000, 784)) < lit)
+        cap, label = 255, f"784 pixels, {lit:.0%} lit"
+    hasher = Hasher("rejection", k=256, n_features=rows.shape[1], max_weight=cap)
+    inputs = {"": rows, ", CSR": sp.csr_array(rows)}
+    peers = {m + way: hashing(m, 256, X) for m in ("icws", "dart") for way, X in inputs.items()}
+    ours = partial(hasher.hash, rows, threads=1)
+    race(f"rejection, {label}", ours, peers, (len(rows), "row"), at_least=target)
+
+
 @pytest.mark.parametrize(
     ("method", "total"), [("minhash", 8_000_000), ("cminhash", 4_000_000), ("icws", 600_000)]
 )

@@ -60,6 +60,15 @@ def whole_number(name: str, value: object, lowest: int, highest: int | None = No
     return number
 
 
+def real_number(name: str, value: object, above: float, below: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    if not (value > above and value < below):  # type: ignore[operator]
+        upper = "finite" if below == float("inf") else f"below {below:g}"
+        raise ValueError(f"{name} must be above {above:g} and {upper}, not {value}")
+    return float(value)
+
+
 def one_of(name: str, value: object, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from pbfast import notes, single
-from pbfast.errors import one_of, rows_from, whole_number
+from pbfast.errors import one_of, real_number, rows_from, whole_number
 from pbfast.flags import Flag, flags_of
 from pbfast.kernels import Array, Scheme
 from pbfast.methods import METHODS
@@ -27,6 +27,7 @@ from pbfast.threads import balanced_bounds, run_ranges, thread_count
 
 MOST_HASHES = 65_536
 MOST_BITS = 32
+MOST_COLUMNS = 1 << 24
 _STREAMED_ROWS = 4096
 
 
@@ -53,8 +54,9 @@ class Hasher:
     Parameters
     ----------
     method : str
-        For sets ``minhash``, ``cminhash`` or ``oph``; for weights ``icws``, ``dart`` or ``bcws``
-        (which is biased on heavy-tailed weights); for categorical columns ``ids``.
+        For sets ``minhash``, ``cminhash`` or ``oph``; for weights ``icws``, ``dart``, ``bcws``
+        (which is biased on heavy-tailed weights) or, if rows are dense, ``rejection``; for
+        categorical columns ``ids``.
     k : int
         Hashes a row, 1 to 65,536. For ``ids``, the number of columns.
     bits : int
@@ -67,6 +69,9 @@ class Hasher:
         Weighted methods: split each column by sign, instead of refusing negative weights.
     n_features : int or None
         ``cminhash``: the size of its permutations. None is a ring of 2**32.
+        ``rejection``: the number of columns, up to 2**24.
+    max_weight : float or None
+        ``rejection``: no weight may exceed it. The lower it is, the faster.
     ngrams : str or None
         Take each row as a text, and cut it into ``"word:N"`` or ``"char:N"`` n-grams.
     lowercase : bool
@@ -103,7 +108,8 @@ class Hasher:
     ] = dataclasses.field(default=None, compare=False)
     seed: Annotated[int, Flag("0 to 2^64 - 1.")] = 0
     signed: Annotated[bool, Flag("Split each column by sign.")] = False
-    n_features: Annotated[int | None, Flag("cminhash: the size of its ring.")] = None
+    n_features: Annotated[int | None, Flag("cminhash and rejection: all ids lie below it.")] = None
+    max_weight: Annotated[float | None, Flag("rejection: no weight may exceed it.")] = None
     ngrams: Annotated[str | None, Flag("Cut text into word:N or char:N. In hash: word:1.")] = None
     lowercase: Annotated[bool, Flag("Fold A to Z in text.")] = False
     tokenizer: Annotated[
@@ -127,9 +133,13 @@ class Hasher:
         takes = METHODS[self.method].takes
         if self.signed and takes != "weights":
             raise ValueError(f"signed is for the weighted methods, not for {self.method}")
-        if self.n_features is not None:
+        if METHODS[self.method].capped:
+            self._settle_caps()
+        elif self.max_weight is not None:
+            raise ValueError(f"max_weight is for rejection, not for {self.method}")
+        elif self.n_features is not None:
             if self.method != "cminhash":
-                raise ValueError(f"n_features is for cminhash, not for {self.method}")
+                raise ValueError(f"n_features is for cminhash and rejection, not for {self.method}")
             settle("n_features", whole_number("n_features", self.n_features, 1, 2**32))
             if self.k > self.n_features:
                 raise ValueError(
@@ -151,6 +161,18 @@ class Hasher:
         elif self.lowercase:
             raise ValueError("lowercase is for text, and needs ngrams")
 
+    def _settle_caps(self) -> None:
+        if self.ngrams is not None:
+            raise ValueError("rejection takes numbered columns, not text; use dart or icws")
+        if self.n_features is None or self.max_weight is None:
+            raise ValueError(
+                "rejection needs n_features (--n-features), the number of columns, and "
+                "max_weight (--max-weight), such as 255 for pixels"
+            )
+        settle = partial(object.__setattr__, self)
+        settle("n_features", whole_number("n_features", self.n_features, 1, MOST_COLUMNS))
+        settle("max_weight", real_number("max_weight", self.max_weight, 1e-200, 1e200))
+
     @property
     def _takes(self) -> str:
         return METHODS[self.method].takes
@@ -168,6 +190,8 @@ class Hasher:
     def _require_weights(self) -> None:
         if self._takes != "weights":
             raise ValueError(f"IDF is a weight, which {self.method} ignores; use dart or icws")
+        if self.max_weight is not None:
+            raise ValueError("IDF would lift weights beyond max_weight; use dart or icws")
 
     def _require_same(self, other: "Hasher", what: str) -> None:
         if self != other:
@@ -218,7 +242,7 @@ class Hasher:
 
     @property
     def _scheme(self) -> Scheme:
-        return Scheme(self.k, self.bits, self.seed, self.n_features)
+        return Scheme(self.k, self.bits, self.seed, self.n_features, self.max_weight, self.signed)
 
     def _hash(self, sources: list[Source], found: notes.Notes, threads: int) -> Signatures:
         method = METHODS[self.method]
@@ -307,6 +331,13 @@ class Hasher:
     ) -> None:
         method = METHODS[self.method]
         scheme, out = self._scheme, packed[start:stop]
+        dense = source.dense
+        if (
+            method.capped
+            and dense is not None
+            and method.kernels.hash_dense(dense[start:stop], scheme, out, empty[start:stop])
+        ):
+            return
         with rows_from(start), found.gathering():
             rows = source.block(start, stop)
             if method.takes == "fields":
@@ -319,7 +350,7 @@ class Hasher:
     def _weights(self, rows: Rows) -> tuple[Array, Array, Array]:
         if self.idf is not None:
             rows = self.idf.weighed(Rows(*rows.as_weights(self.signed), name_of=rows.name_of))
-        return rows.as_weights(self.signed)
+        return rows.as_weights(self.signed, self.n_features, self.max_weight)
 
     def _run_kernel(self, rows: Rows, scheme: Scheme, out: Array) -> Array:
         """Returns the offsets of the rows as they were hashed."""

@@ -20,6 +20,7 @@ class Method(NamedTuple):
     pair_cost: float
     slot_cost: float
     screens: bool = False  # the kernel takes a Screen, and says whether the rows passed it
+    capped: bool = False  # it needs n_features and max_weight, and has `hash_dense`
 
     @property
     def kernels(self) -> ModuleType:
@@ -35,6 +36,7 @@ METHODS = {
         Method("icws", "weights", 1, 5.0, 0.5, 0.3),
         Method("bcws", "weights", 1, 10.0, 0.0, 10.0),
         Method("dart", "weights", 1, 10.0, 0.0, 80.0),
+        Method("rejection", "weights", 1, 1.5, 0.0, 4.0, capped=True),
         Method("ids", "fields", 1, 25.0, 0.0, 0.0),
     )
 }

@@ -47,7 +47,7 @@ class PbHashTransformer(TransformerMixin, BaseEstimator):  # type: ignore[misc]
 
     Parameters
     ----------
-    method, k, bits, chunks, seed, signed, n_features, ngrams, lowercase, tokenizer
+    method, k, bits, chunks, seed, signed, n_features, max_weight, ngrams, lowercase, tokenizer
         As for `pbfast.Hasher`.
     idf : bool
         Let `fit` learn how rare each feature is, as `pbfast.Hasher.fit_idf` does.
@@ -64,7 +64,7 @@ class PbHashTransformer(TransformerMixin, BaseEstimator):  # type: ignore[misc]
     (3, 512)
     """
 
-    tokenizer, idf = "space", False  # for pickles of the first release
+    tokenizer, idf, max_weight = "space", False, None  # for pickles of earlier releases
 
     def __init__(
         self,
@@ -76,6 +76,7 @@ class PbHashTransformer(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         seed: int = 0,
         signed: bool = False,
         n_features: int | None = None,
+        max_weight: float | None = None,
         ngrams: str | None = None,
         lowercase: bool = False,
         tokenizer: str = "space",
@@ -89,6 +90,7 @@ class PbHashTransformer(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         self.seed = seed
         self.signed = signed
         self.n_features = n_features
+        self.max_weight = max_weight
         self.ngrams = ngrams
         self.lowercase = lowercase
         self.tokenizer = tokenizer

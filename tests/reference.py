@@ -5,7 +5,7 @@ A row is a dict from id to weight. Each method returns the row's k winners.
 
 import math
 import struct
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -13,7 +13,7 @@ M32, M64 = 2**32 - 1, 2**64 - 1
 STEP = 0x9E3779B97F4A7C15
 LN2 = 0.6931471805599453
 UNITS = 2.0**23 / LN2
-FEATURES, SALTS, SLOTS, ROUNDS, SIGMA, PI, BINS, FIELDS = range(8)
+FEATURES, SALTS, SLOTS, ROUNDS, SIGMA, PI, BINS, FIELDS, RING, POINTS, HEIGHTS = range(11)
 f32 = np.float32
 
 
@@ -217,6 +217,32 @@ def dart(row, k, seed):
     return [winners.get(j, M32) for j in range(k)]
 
 
+def rejection(row, k, seed, n_features, max_weight, signed):
+    coordinates = n_features * (1 + signed)
+    size = coordinates * math.ceil(64 / coordinates)
+    levels = {
+        feature + n_features * (weight < 0): 2 * int(abs(weight) * ((2**31 - 1) / max_weight))
+        for feature, weight in row.items()
+    }
+    ring = {p: levels.get(n % coordinates, 0) for n, p in enumerate(tabulated(seed, RING, size))}
+
+    def first_under(j):
+        multiplier = word(seed, HEIGHTS, j) & M32 | 1
+        for t, point in enumerate(points_of(seed, j // 64)):
+            if multiplier * point & M32 < ring[(((point >> 32) * size >> 32) + j % 64) % size]:
+                return t
+        return None
+
+    firsts = [first_under(j) for j in range(k)]
+    others = dart(row, k, seed) if None in firsts else firsts
+    return [other if first is None else first for first, other in zip(firsts, others, strict=True)]
+
+
+@cache
+def points_of(seed, run):
+    return [word(seed, POINTS, 512 * run + t) for t in range(512)]
+
+
 def token_id(token):
     data = token.encode() if isinstance(token, str) else token
     state = (len(data) + 1) * STEP & M64
@@ -247,11 +273,12 @@ def field_hash(cell, j, bits, seed):
 
 
 def signature(method, row, *, k, bits, seed, signed=False, **options):
-    """One packed row. `signed` changes nothing but whether negative weights are accepted."""
+    """One packed row. Only in `rejection` does `signed` do more than allow negative weights."""
     if method == "ids":
         return pack([field_hash(cell, j, bits, seed) for j, cell in enumerate(row)], bits)
     if not row:
         return pack([0] * k, bits)
-    sketch = {each.__name__: each for each in (minhash, cminhash, oph, icws, bcws, dart)}[method]
+    sketch = {each.__name__: each for each in (minhash, cminhash, oph, icws, bcws, dart)}
+    sketch = sketch.get(method, partial(rejection, signed=signed))
     salted = zip(sketch(row, k, seed, **options), words32(seed, SALTS, k), strict=True)
     return pack([mix32(int(winner) ^ int(salt)) for winner, salt in salted], bits)

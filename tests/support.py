@@ -15,7 +15,8 @@ from pbfast.methods import METHODS
 
 ROOT = Path(__file__).parent.parent
 SET_METHODS = [name for name, method in METHODS.items() if method.takes == "sets"]
-WEIGHTED_METHODS = [name for name, method in METHODS.items() if method.takes == "weights"]
+# `rejection` takes only small ids and weights under a cap, so it has cases of its own.
+WEIGHTED_METHODS = [name for name, m in METHODS.items() if m.takes == "weights" and not m.capped]
 ROW_METHODS = SET_METHODS + WEIGHTED_METHODS
 
 

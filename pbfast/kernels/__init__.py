@@ -17,6 +17,8 @@ class Scheme(NamedTuple):
     bits: int
     seed: int
     n_features: int | None
+    max_weight: float | None
+    signed: bool
 
 
 def read_only(array: Array) -> Array:

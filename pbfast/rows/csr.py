@@ -21,6 +21,7 @@ class Source(NamedTuple):
     describe: Callable[[int], list[str]] | None = None  # a row's first features, for people
     least_rows: int = 1  # of a block, where each has a cost of its own
     is_view: bool = False  # a block is a slice of what is in memory already
+    dense: Array | None = None  # the rows as a matrix, if they came as one
 
     def first_features(self, row: int) -> list[str]:
         return self.describe(row) if self.describe else self.block(row, row + 1).first_features()
@@ -46,12 +47,12 @@ class Rows(NamedTuple):
         rows = self._with_unsigned_ids()
         if rows.values is not None and not rows._finite_and_positive():
             rows = rows._merged()
-        if n_features is not None and len(rows.ids) and int(rows.ids.max()) >= n_features:
-            cause = f"{{feature}} is outside n_features={n_features}"
-            raise rows._error(rows.ids >= n_features, cause)
+        rows._require_ids_below(n_features)
         return read_only(rows.indptr), read_only(rows.ids)
 
-    def as_weights(self, signed: bool) -> tuple[Array, Array, Array]:
+    def as_weights(
+        self, signed: bool, n_features: int | None = None, max_weight: float | None = None
+    ) -> tuple[Array, Array, Array]:
         """Offsets, ascending distinct ids, and their finite non-zero float64 weights."""
         from pbfast.kernels.merging import all_ascend
 
@@ -67,6 +68,10 @@ class Rows(NamedTuple):
                 "{feature} has the negative weight {value}; "
                 "signed=True (--signed) splits each column by sign",
             )
+        rows._require_ids_below(n_features)
+        if max_weight and len(weights) and max(weights.max(), -weights.min()) > max_weight:
+            cause = f"{{feature}} has the weight {{value}}, beyond max_weight={max_weight}"
+            raise rows._replace(values=weights)._error(np.abs(weights) > max_weight, cause)
         return read_only(rows.indptr), read_only(rows.ids), read_only(weights)
 
     def as_stored(self) -> tuple[Array, Array, Any] | None:
@@ -82,6 +87,11 @@ class Rows(NamedTuple):
         unsigned = ids.view(f"u{ids.itemsize}")
         screen = screen_for(unsigned, read_only(values), highest)
         return screen and (read_only(self.indptr), read_only(unsigned), screen)
+
+    def _require_ids_below(self, n_features: int | None) -> None:
+        if n_features is not None and len(self.ids) and int(self.ids.max()) >= n_features:
+            cause = f"{{feature}} is outside n_features={n_features}"
+            raise self._error(self.ids >= n_features, cause)
 
     def _weights(self) -> Array:
         if self.values is None:

@@ -59,7 +59,7 @@ def dense_source(matrix: Array, names: Sequence[str] = ()) -> Source:
             rows = Rows(offsets_of(np.count_nonzero(present, axis=1)), ids, part[present])
         return rows._replace(name_of=lambda at: f"column {names[at]!r}") if names else rows
 
-    return Source(np.arange(count + 1) * width, block)
+    return Source(np.arange(count + 1) * width, block, dense=matrix)
 
 
 def from_tensor(tensor: Any) -> Any:

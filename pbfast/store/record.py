@@ -10,9 +10,10 @@ from pbfast.methods import METHODS
 
 KEY = b"pbfast"
 IDF_KEY = b"pbfast.idf"
-FORMAT_VERSION = 2
-# The parameters of version 2, and their defaults. A record without them is one of version 1.
-LATER_PARAMETERS = {"tokenizer": "space", "idf": None}
+FORMAT_VERSION = 3
+# The parameters that came after version 1, and their defaults, at which a record leaves them out.
+LATER_PARAMETERS = {"tokenizer": "space", "idf": None, "max_weight": None}
+_FIRST_VERSIONS = {"tokenizer": 2, "idf": 2, "max_weight": 3}
 
 
 class Record(NamedTuple):
@@ -35,7 +36,7 @@ class Record(NamedTuple):
 
     def describe(self) -> dict[str, Any]:
         return {
-            "format_version": 2 if LATER_PARAMETERS.keys() & self.parameters.keys() else 1,
+            "format_version": max(_FIRST_VERSIONS.get(name, 1) for name in self.parameters),
             "scheme_version": METHODS[self.parameters["method"]].scheme,
             "hasher": self.parameters,
         }

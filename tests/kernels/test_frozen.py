@@ -21,6 +21,8 @@ VECTORS = {
     "icws": ["403404f24adb", "9f85d21f51ba8fc1"],
     "bcws": ["3ff6ca4c444e", "090d1c53aa282bc4"],
     "dart": ["fdfd2906af31", "e3b76379bb523de8"],
+    "rejection, D = 11": ["13efabaa078c", "9d3931d676bb0c45"],
+    "rejection, D = 5000": ["fdfd2906af31", "9642e2fee584e2bc"],
     "ids": ["08686949df50", "9f3cccfccecadc63"],
 }
 

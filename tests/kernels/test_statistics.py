@@ -130,7 +130,7 @@ def check_pair(method, pair, agree):
     check_collisions(agree, pair.similarity, max(slot_ratio, 1.0))
     ratio, margin = variance_ratio(agree, pair.similarity, slot_ratio)
     assert ratio < 1 + margin
-    if method not in ("oph", "bcws"):  # whose slots avoid each other's winners
+    if method not in ("oph", "bcws", "rejection"):  # whose slots avoid each other's winners
         assert ratio > 1 - margin
 
 
@@ -178,6 +178,50 @@ def test_signed_rows_estimate_the_gmm_kernel(method):
     pair = weighted([1, -1, 1, -1], [1, -1, -1, 1])
     agree = agreements(method, [pair], seeds=500, signed=True)[0]
     check_collisions(agree, 2 / 6, borrowing_ratio(6, K) if method == "bcws" else 1)
+
+
+def capped_pairs():
+    """Over 100 columns, with the cap 1. A row's share of the room under the cap decides how many of
+    its slots the points leave to `dart`: none, some or all."""
+    rng = np.random.default_rng(0)
+    first, second = rng.random((2, 100))
+    stripe = np.arange(100) < 50
+    return {
+        "uniform": weighted(first, second),
+        "a fifth lit": weighted(first * (second < 0.2), second[::-1] * (second < 0.3)),
+        "neighbours alike": weighted(stripe, np.roll(stripe, 20)),
+        "periodic": weighted(np.arange(100) % 2, np.ones(100)),
+        "half left to dart": weighted(first / 400, second / 400),
+        "one side left to dart": weighted(first / 20, first / 400),
+        "tiny": weighted(first * 1e-300, second * 1e-300),
+        "one id": weighted([0.3], [1]),
+        "one against another": weighted([1, 0], [0, 1]),
+        "close weights": weighted([0.199, 0.5], [0.201, 0.49]),
+    }
+
+
+@cache
+def capped_cases(k):
+    pairs = capped_pairs()
+    seeds = 3000 if k == K else 800
+    results = agreements("rejection", pairs.values(), seeds, k, n_features=100, max_weight=1)
+    return dict(zip(pairs, zip(pairs.values(), results, strict=True), strict=True))
+
+
+@pytest.mark.parametrize("name", capped_pairs())
+@pytest.mark.parametrize("k", [1, K, 300])
+def test_rejection(k, name):
+    check_pair("rejection", *capped_cases(k)[name])
+
+
+@pytest.mark.parametrize("columns", [4, 5, 5000])
+def test_rejection_on_signed_rows_and_rings_of_other_sizes(columns):
+    pair = weighted([1, -1, 1, -0.5], [0.5, -1, -1, 1])
+    options = {"n_features": columns, "max_weight": 1, "signed": True}
+    agree = agreements("rejection", [pair], 1000, **options)[0]
+    check_collisions(agree, 1.5 / 5.5)
+    ratio, margin = variance_ratio(agree, 1.5 / 5.5)
+    assert ratio < 1 + margin
 
 
 @pytest.mark.parametrize("ring", [64, 2**24])

@@ -31,6 +31,9 @@ class Stream(IntEnum):
     PI = 5
     BINS = 6
     FIELDS = 7
+    RING = 8
+    POINTS = 9
+    HEIGHTS = 10
 
 
 @inline
