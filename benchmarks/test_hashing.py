@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from FastSketchLSH import FastSimilaritySketch
 
 from benchmarks.workloads import SHAPES, id_lists, shaped, synthetic
-from pbfast import Hasher
+from pbfast import Hasher, privatize
 from pbfast.kernels.base.screening import is_plain
 from pbfast.kernels.methods import oph, slots
 from pbfast.rows.csr import Rows
@@ -182,6 +182,24 @@ def test_rejection(race, kind, target):
     peers = {m + way: hashing(m, 256, X) for m in ("icws", "dart") for way, X in inputs.items()}
     ours = partial(hasher.hash, rows, threads=1)
     race(f"rejection, {label}", ours, peers, (len(rows), "row"), at_least=target)
+
+
+@pytest.mark.parametrize("order", ["sorted", "unsorted"])
+def test_noting_sizes(race, order):
+    """`minhash` counts each row's distinct features, for `privatize`."""
+    rows, hasher = synthetic(100, 4_000_000), Hasher()
+    if order == "unsorted":
+        rows.indices = rows.indices[::-1].copy()
+    ours, without = (partial(hasher._hash_rows, rows, 1, sizes) for sizes in (True, False))
+    work = f"minhash (100, 128), {order}, cost of noting sizes"
+    race(work, ours, {"without": without}, (rows.nnz, "nnz"), cost=True)
+
+
+def test_privatize(race):
+    rows, hasher = synthetic(100, 4_000_000), Hasher(bits=2)
+    ours = partial(privatize, hasher.hash(rows), epsilon=200, threads=1)
+    peers = {"hashing": partial(hasher.hash, rows, threads=1)}
+    race("privatize (100, 128), B = 2, cost", ours, peers, (rows.shape[0], "row"), cost=True)
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from pbfast.jobs.hash_batch import hash_batch
     from pbfast.jobs.hash_files import hash_files
     from pbfast.loading import iter_parquet, read_parquet
+    from pbfast.privacy import privatize
+    from pbfast.sets import cardinality, union
     from pbfast.similarity.duplicates import find_duplicates, similar_pairs
     from pbfast.similarity.index import Index
 
@@ -26,6 +28,7 @@ __all__ = [
     "Hasher",
     "Index",
     "Signatures",
+    "cardinality",
     "dedup_files",
     "find_duplicates",
     "hash_batch",
@@ -33,10 +36,12 @@ __all__ = [
     "iter_parquet",
     "pairwise_similarity",
     "plan",
+    "privatize",
     "read_parquet",
     "similar_pairs",
     "similarity",
     "theory",
+    "union",
 ]
 
 moved.register()
@@ -52,6 +57,9 @@ _HOMES = {
     "hash_files": "jobs.hash_files",
     "iter_parquet": "loading",
     "read_parquet": "loading",
+    "privatize": "privacy",
+    "cardinality": "sets",
+    "union": "sets",
 }
 
 

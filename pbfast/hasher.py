@@ -1,4 +1,4 @@
-"""The hasher: its parameters, their checks, and the run of a kernel over an input."""
+"""The hasher: its parameters, their checks, and its calls."""
 
 import dataclasses
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -10,18 +10,18 @@ from typing import Annotated, Any
 import numpy as np
 
 from pbfast import notes, single
+from pbfast.engine import Engine
 from pbfast.errors import one_of, real_number, rows_from, whole_number
 from pbfast.flags import Flag, flags_of
 from pbfast.kernels import Array, Scheme
 from pbfast.methods import METHODS
 from pbfast.rows.arrow import TEXT_ADVICE
-from pbfast.rows.csr import Rows, Source
+from pbfast.rows.csr import Source
 from pbfast.rows.fields import field_source
 from pbfast.rows.idf import Frequencies, Idf
 from pbfast.rows.sources import row_sources
 from pbfast.rows.texts import TOKENIZERS, Cutting, parse_ngrams, text_sources
 from pbfast.signatures import Signatures
-from pbfast.store.bits import allocate
 from pbfast.store.record import KEY, LATER_PARAMETERS, Record, as_damage, differences
 from pbfast.threads import balanced_bounds, run_ranges, thread_count
 
@@ -214,13 +214,17 @@ class Hasher:
         threads = None if threads is None else thread_count(threads)
         if type(X) is list and len(X) == 1 and (sig := self._hash_one(X[0])):
             return sig
-        threads = threads or thread_count(None)  # after the short way, which it would slow
+        return self._hash_rows(X, threads or thread_count(None), with_sizes=True)
+
+    def _hash_rows(self, X: Any, threads: int, with_sizes: bool = False) -> Signatures:
+        engine = self._engine
         if (found := notes.gathered()) is not None:  # a job reports for all of its pieces
-            return self._hash(self._sources(X), found, threads)
-        with notes.Notes().gathering() as found:
-            sig = self._hash(self._sources(X), found, threads)
-        found.report(self._takes == "sets")
-        return sig
+            packed, empty, sizes = engine.run(self._sources(X), found, threads, with_sizes)
+        else:
+            with notes.Notes().gathering() as found:
+                packed, empty, sizes = engine.run(self._sources(X), found, threads, with_sizes)
+            found.report(self._takes == "sets")
+        return Signatures(self, packed, empty, sizes=sizes)
 
     def _hash_one(self, text: Any) -> Signatures | None:
         """None if this is no case for the short way."""
@@ -236,32 +240,17 @@ class Hasher:
         plan = single.take_plan(key) or single.Plan(
             METHODS[self.method], self._scheme, self._cutting
         )
-        sig = Signatures(self, *plan.hash(encoded))
+        packed, empty, sizes = plan.hash(encoded)
         single.give_back(key, plan)
-        return sig
+        return Signatures(self, packed, empty, None, None, sizes)
+
+    @property
+    def _engine(self) -> Engine:
+        return Engine(METHODS[self.method], self._scheme, self.idf)
 
     @property
     def _scheme(self) -> Scheme:
         return Scheme(self.k, self.bits, self.seed, self.n_features, self.max_weight, self.signed)
-
-    def _hash(self, sources: list[Source], found: notes.Notes, threads: int) -> Signatures:
-        method = METHODS[self.method]
-        count = sum(len(source.offsets) - 1 for source in sources)
-        packed = allocate((count, -(-self.k * self.bits // 8)), np.uint8, "the signatures")
-        empty = np.zeros(count, bool)
-        entry_cost = method.entry_cost + method.pair_cost * self.k
-        row_cost = 20 + method.slot_cost * self.k
-        first = 0
-        for source in sources:
-            one_pass = source.is_view and method.screens
-            bounds = balanced_bounds(
-                source.offsets, entry_cost, row_cost, threads, source.least_rows, one_pass
-            )
-            with rows_from(first):
-                task = partial(self._hash_block, source, found, packed[first:], empty[first:])
-                run_ranges(task, bounds, threads)
-            first += bounds[-1]
-        return Signatures(self, packed, empty)
 
     def fit_idf(self, X: Any, threads: int | None = None) -> "Hasher":
         """A new hasher that multiplies each weight by ln((1 + n) / (1 + the rows that hold it)).
@@ -326,49 +315,6 @@ class Hasher:
             return text_sources(data, self._cutting, self._takes == "weights")
         return row_sources(data)
 
-    def _hash_block(
-        self, source: Source, found: notes.Notes, packed: Array, empty: Array, start: int, stop: int
-    ) -> None:
-        method = METHODS[self.method]
-        scheme, out = self._scheme, packed[start:stop]
-        dense = source.dense
-        if (
-            method.capped
-            and dense is not None
-            and method.kernels.hash_dense(dense[start:stop], scheme, out, empty[start:stop])
-        ):
-            return
-        with rows_from(start), found.gathering():
-            rows = source.block(start, stop)
-            if method.takes == "fields":
-                method.kernels.hash_rows(*rows, scheme, out)
-                return
-            indptr = self._run_kernel(rows, scheme, out)
-        if np.count_nonzero(np.equal(indptr[1:], indptr[:-1], out=empty[start:stop])):
-            out[empty[start:stop]] = 0
-
-    def _weights(self, rows: Rows) -> tuple[Array, Array, Array]:
-        if self.idf is not None:
-            rows = self.idf.weighed(Rows(*rows.as_weights(self.signed), name_of=rows.name_of))
-        return rows.as_weights(self.signed, self.n_features, self.max_weight)
-
-    def _run_kernel(self, rows: Rows, scheme: Scheme, out: Array) -> Array:
-        """Returns the offsets of the rows as they were hashed."""
-        method = METHODS[self.method]
-        hash_rows = method.kernels.hash_rows
-        if method.screens and (stored := rows.as_stored()) and hash_rows(*stored, scheme, out):
-            return rows.indptr
-        from pbfast.kernels.base.screening import passed
-
-        arguments: list[Any]
-        if method.takes == "weights":
-            indptr, *arguments = self._weights(rows)
-        else:
-            indptr, ids = rows.as_sets(self.n_features)
-            arguments = [ids, passed(ids)] if method.screens else [ids]
-        hash_rows(indptr, *arguments, scheme, out)
-        return indptr
-
 
 def stored_hasher(metadata: Mapping[bytes, bytes] | None, given: Hasher | None = None) -> Hasher:
     """The stored hasher, or the caller's where another tool dropped it. They must agree."""
@@ -384,6 +330,7 @@ def stored_hasher(metadata: Mapping[bytes, bytes] | None, given: Hasher | None =
         return given if given and given.idf and given.idf.table else stored
     if given is None:
         raise ValueError(
-            "there is no pbfast metadata; if another tool dropped it in a rewrite, pass hasher="
+            "there is no pbfast metadata; if another tool dropped it in a rewrite, pass hasher=, "
+            "and for private signatures privacy="
         )
     return given

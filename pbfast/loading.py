@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import repeat
 from typing import Any
 
+from pbfast.budget import Budget, require_same_budget
 from pbfast.errors import rows_from, whole_number
 from pbfast.files.locations import Location, PathLike, locate, naming
 from pbfast.hasher import Hasher, stored_hasher
@@ -11,6 +12,7 @@ from pbfast.signatures import Signatures
 from pbfast.store.layouts import LAYOUTS, from_table, layout_of
 from pbfast.store.manifest import manifest_metadata
 from pbfast.store.reading import require_rows, stored_files
+from pbfast.store.record import stored_budget
 
 
 def _with_idf_table(hashers: list[Hasher], folder: Location) -> Hasher:
@@ -25,25 +27,31 @@ def _with_idf_table(hashers: list[Hasher], folder: Location) -> Hasher:
 class Store:
     """The checked footers of stored signatures, and how they are to be read."""
 
+    privacy: Budget | None = None  # for a dataset that an earlier release pickled
+
     def __init__(
         self,
         path: PathLike | Location,
         hasher: Hasher | None = None,
         chunks: int | Sequence[int] | None = None,
         bits: int | None = None,
+        privacy: Budget | None = None,
     ) -> None:
         location = path if isinstance(path, Location) else locate(path)
         self.files = stored_files(location)
         first = self.files[0]
-        hashers = []
+        hashers, budgets = [], []
         for file in self.files:
             with naming(file.location.name):
                 hashers.append(stored_hasher(file.schema.metadata, hasher))
+                budgets.append(stored_budget(file.schema.metadata, privacy))
                 self.layout = layout_of(file.schema)
             both = f"{location.name} is mixed: {first.location.name} and {file.location.name}"
             hashers[0]._require_same(hashers[-1], both)
+            require_same_budget(budgets[0], budgets[-1], both)
             if file.schema.names != first.schema.names:
                 raise ValueError(f"{both} have different columns")
+        self.privacy = budgets[0]
         self.stored_hasher = self.hasher = _with_idf_table(hashers, first.location.parent)
         if chunks is not None or bits is not None:
             self.hasher = self.convert(first.schema.empty_table()).repartition(chunks, bits).hasher
@@ -52,13 +60,16 @@ class Store:
 
     def convert(self, table: Any, first_row: int = 0) -> Signatures:
         with rows_from(first_row):
-            sig = Signatures(self.stored_hasher, *from_table(table, self.stored_hasher._record))
+            columns = from_table(table, self.stored_hasher._record)
+        sig = Signatures(self.stored_hasher, *columns, self.privacy)
         if self.hasher == self.stored_hasher:
             return sig
         return sig.repartition(self.hasher.widths, self.hasher.bits)
 
 
-def read_parquet(path: PathLike, *, hasher: Hasher | None = None) -> Signatures:
+def read_parquet(
+    path: PathLike, *, hasher: Hasher | None = None, privacy: Budget | None = None
+) -> Signatures:
     """Read a file or a folder of parts, in either layout.
 
     Parameters
@@ -67,8 +78,10 @@ def read_parquet(path: PathLike, *, hasher: Hasher | None = None) -> Signatures:
         A local path or a URI that ``pyarrow.fs`` knows.
     hasher : Hasher, optional
         For a file whose metadata another tool dropped. Where there is metadata, they must agree.
+    privacy : Signatures.privacy, optional
+        The same for private signatures, whose noise would else be taken for signal.
     """
-    store = Store(path, hasher)
+    store = Store(path, hasher, privacy=privacy)
     parts = []
     for file in store.files:
         with file.open() as parquet:
@@ -84,12 +97,13 @@ def iter_parquet(
     chunks: int | Sequence[int] | None = None,
     bits: int | None = None,
     hasher: Hasher | None = None,
+    privacy: Budget | None = None,
 ) -> Iterator[Signatures]:
     """Stored rows in order and in flat memory, as batches with their carried columns.
 
     Parameters
     ----------
-    path, hasher
+    path, hasher, privacy
         As for `read_parquet`.
     batch_size : int
         The rows of each batch but the last.
@@ -97,7 +111,8 @@ def iter_parquet(
         Repartition each batch, as `Signatures.repartition` does.
     """
     batch_size = whole_number("batch_size", batch_size, 1)
-    return cut_into(_stream(Store(path, hasher, chunks, bits), batch_size), repeat(batch_size))
+    store = Store(path, hasher, chunks, bits, privacy)
+    return cut_into(_stream(store, batch_size), repeat(batch_size))
 
 
 def _stream(store: Store, batch_size: int) -> Iterator[Signatures]:

@@ -20,6 +20,7 @@ class Method(NamedTuple):
     pair_cost: float
     slot_cost: float
     screens: bool = False  # the kernel takes a Screen, and says whether the rows passed it
+    counts: bool = False  # its signatures note the sizes of their rows, for `privatize`
     capped: bool = False  # it needs n_features and max_weight, and has `hash_dense`
 
     @property
@@ -30,7 +31,7 @@ class Method(NamedTuple):
 METHODS = {
     method.name: method
     for method in (
-        Method("minhash", "sets", 1, 1.5, 0.03, 0.3, screens=True),
+        Method("minhash", "sets", 1, 1.5, 0.03, 0.3, screens=True, counts=True),
         Method("cminhash", "sets", 1, 1.5, 0.05, 0.3),
         Method("oph", "sets", 1, 2.0, 0.0, 2.0, screens=True),
         Method("icws", "weights", 1, 5.0, 0.5, 0.3),

@@ -19,6 +19,7 @@ BAD, SURROGATES, ROUNDED = "bad records", "surrogates", "rounded labels"
 TEXTS, UNCUT, SHORT = "texts", "uncut texts", "short texts"
 DENSE, FULL, PADDED = "dense rows", "full rows", "padded rows"
 LINES, LABELLED = "libsvm rows", "labelled rows"
+NOISED, HIDDEN = "noised rows", "hidden rows"
 UNREAD = "rows unread in "  # followed by the name of a file whose header claims them
 SAID = "said: "  # followed by a whole message
 
@@ -52,6 +53,10 @@ class Notes:
         for kind, count in other.counts.items():
             self.add(kind, count, other.places.get(kind, []))
 
+    def of_headers(self) -> "Notes":
+        """Only the counts of rows that files claim."""
+        return Notes(Counter({k: n for k, n in self.counts.items() if k.startswith(UNREAD)}))
+
     @contextmanager
     def gathering(self) -> Iterator["Notes"]:
         token = _current.set(self)
@@ -80,6 +85,11 @@ class Notes:
             yield f"{what} {counts[SURROGATES]:,} time(s); {self._where(SURROGATES)}"
         if counts[ROUNDED]:
             yield f"{counts[ROUNDED]:,} label(s) of 2^53 or more may be rounded: labels are float64"
+        if counts[HIDDEN]:
+            yield (
+                f"{counts[HIDDEN]:,} of {counts[NOISED]:,} row(s) are empty or below min_features, "
+                "and became pure noise; this count is not stored, and not protected"
+            )
         if counts[LINES] and not counts[LABELLED]:
             yield (
                 "no LIBSVM line has a label; if the lines start with label:weight, "

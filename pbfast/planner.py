@@ -4,8 +4,12 @@ import math
 import numbers
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
 
 from pbfast import theory
+from pbfast.budget import checked, exposed_hashes, keep_chance
 from pbfast.errors import one_of, whole_number
 from pbfast.hasher import MOST_BITS, MOST_HASHES, chunk_widths
 from pbfast.similarity.estimates import ESTIMATORS
@@ -28,6 +32,11 @@ class Plan:
     best_for: str
 
 
+def _plan(k: int, widths: tuple[int, ...], error: float) -> Plan:
+    size, width = -(-k * sum(widths) // 8), theory.model_width(widths, k)
+    return Plan(k, sum(widths), len(widths), error, size, width, "")
+
+
 def _candidates(similarity: float, error: float, estimator: str) -> Iterator[Plan]:
     """For each partition, the fewest hashes that deliver the error."""
     for bits in range(1, MOST_BITS + 1):
@@ -35,8 +44,38 @@ def _candidates(similarity: float, error: float, estimator: str) -> Iterator[Pla
             widths = chunk_widths(bits, chunks)
             variance = float(theory.variance(similarity, widths if estimator == "chunks" else bits))
             k = max(1, math.ceil(min(variance / error / error, 1e30)))
-            size, width = -(-k * bits // 8), theory.model_width(widths, k)
-            yield Plan(k, bits, chunks, math.sqrt(variance / k), size, width, "")
+            yield _plan(k, widths, math.sqrt(variance / k))
+
+
+def _private_candidates(
+    similarity: float, error: float, estimator: str, spent: tuple[float, Any, Any]
+) -> list[Plan]:
+    """More hashes thin the budget of each, so the error has a floor, and every k is tried."""
+    ks, plans = np.arange(1, MOST_HASHES + 1), []
+    epsilon_per_hash = spent[0] / exposed_hashes(ks, *spent[1:])
+    floor = math.inf, 0, 0
+    for bits in range(1, MOST_BITS + 1):
+        both_kept = keep_chance(epsilon_per_hash, bits) ** 2
+        errors = np.sqrt(theory.variance(similarity, bits, ks, keep=both_kept))
+        floor = min(floor, (errors.min(), ks[errors.argmin()], bits))
+        fitting = np.flatnonzero(errors <= error)  # chunks only add to the error
+        for chunks in range(1, bits + 1 if len(fitting) else 1):
+            widths = chunk_widths(bits, chunks)
+            compared = widths if estimator == "chunks" else bits
+            errors = np.sqrt(
+                theory.variance(similarity, compared, ks[fitting], keep=both_kept[fitting])
+            )
+            for at in np.flatnonzero(errors <= error)[:1]:
+                plans.append(_plan(int(ks[fitting[at]]), widths, float(errors[at])))
+    if not plans:
+        least = f"the least is {floor[0] * 1.005:.3g}, at k={floor[1]} and bits={floor[2]}"
+        least = least if floor[1] else "it leaves only noise"
+        other = "min_features" if spent[1] else "give delta and min_features to protect one feature"
+        raise ValueError(
+            f"no k and bits give error={error} within this budget: {least}; "
+            f"raise the error or epsilon, or {other}"
+        )
+    return plans
 
 
 def _within(plans: list[Plan], caps: dict[str, int]) -> list[Plan]:
@@ -84,6 +123,9 @@ def plan(
     max_bytes: int | None = None,
     max_k: int | None = None,
     estimator: str = "chunks",
+    epsilon: float | None = None,
+    delta: float | None = None,
+    min_features: int | None = None,
 ) -> list[Plan]:
     """The best few (k, B, m) whose standard error at `similarity` is at most `error`.
 
@@ -97,6 +139,8 @@ def plan(
         Caps on the model's width, the bytes of a row and the hashes of a row.
     estimator : {"chunks", "whole"}
         "chunks" is what a linear model sees; its plans hold for "whole" too.
+    epsilon, delta, min_features : optional
+        Plan for two rows that `privatize` has each noised with this budget.
 
     Returns
     -------
@@ -121,7 +165,12 @@ def plan(
     given = {"max_width": max_width, "max_bytes": max_bytes, "max_k": max_k}
     caps = {name: whole_number(name, cap, 1) for name, cap in given.items() if cap is not None}
 
-    possible = _within(list(_candidates(similarity, error, estimator)), {"max_k": MOST_HASHES})
+    if epsilon is None and delta is None and min_features is None:
+        candidates = list(_candidates(similarity, error, estimator))
+    else:
+        spent = checked(epsilon, delta, min_features)
+        candidates = _private_candidates(similarity, error, estimator, spent)
+    possible = _within(candidates, {"max_k": MOST_HASHES})
     if not possible:
         least = math.sqrt(theory.variance(similarity, MOST_BITS, MOST_HASHES))
         raise ValueError(

@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
+from pbfast.budget import Budget, require_clean, require_same_budget
 from pbfast.errors import whole_number
 from pbfast.kernels import Array, read_only
 from pbfast.rows.arrow import from_numpy
 from pbfast.store.bits import allocate, allocate_packed, codes_of, unpack_into
 from pbfast.store.carried import as_numpy
 from pbfast.store.layouts import from_table, to_table
+from pbfast.store.record import Record, stored_budget
 from pbfast.theory import model_width
 
 if TYPE_CHECKING:
@@ -34,11 +36,21 @@ class Signatures:
     ((2, 16), [False, True], (2, 512))
     """
 
-    def __init__(self, hasher: "Hasher", packed: Array, empty: Array, carried: Any = None) -> None:
+    def __init__(
+        self,
+        hasher: "Hasher",
+        packed: Array,
+        empty: Array,
+        carried: Any = None,
+        privacy: Budget | None = None,
+        sizes: Array | None = None,
+    ) -> None:
         self._hasher = hasher
         self._packed = read_only(packed)
         self._empty = read_only(empty)
         self._carried = carried if carried is not None and carried.num_columns else None
+        self._privacy = privacy
+        self._sizes = sizes  # each row's distinct features, for `privatize`; never in a file
 
     @property
     def hasher(self) -> "Hasher":
@@ -55,6 +67,15 @@ class Signatures:
         return self._empty
 
     @property
+    def privacy(self) -> Budget | None:
+        """The budget that `privatize` spent on these rows; None if they have no noise."""
+        return self._privacy
+
+    @property
+    def _record(self) -> Record:
+        return self._hasher._record._replace(privacy=self._privacy)
+
+    @property
     def column_names(self) -> list[str]:
         """The names of the carried columns."""
         return [] if self._carried is None else list(self._carried.column_names)
@@ -63,10 +84,14 @@ class Signatures:
         return len(self._packed)
 
     def __repr__(self) -> str:
-        return f"<Signatures: {len(self)} rows of {self._hasher!r}>"
+        privacy = f", private with {self._privacy}" if self._privacy else ""
+        return f"<Signatures: {len(self)} rows of {self._hasher!r}{privacy}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Signatures, (self._hasher, self._packed, self._empty, self._carried)
+        # A release without budgets refuses a fifth argument, and has no use for the state.
+        arguments = self._hasher, self._packed, self._empty, self._carried
+        private = () if self._privacy is None else (self._privacy,)
+        return Signatures, (*arguments, *private), {"_sizes": self._sizes}
 
     def __getitem__(self, rows: Any) -> "Signatures":
         """Rows by number, slice, array of numbers or mask. Slices share memory."""
@@ -84,11 +109,12 @@ class Signatures:
                 carried = carried.slice(rows.indices(len(self))[0], len(packed))
             else:
                 carried = carried.take(from_numpy(np.arange(len(self))[rows].copy()))
-        return Signatures(self._hasher, packed, self._empty[rows], carried)
+        sizes = None if self._sizes is None else self._sizes[rows]
+        return Signatures(self._hasher, packed, self._empty[rows], carried, self._privacy, sizes)
 
     @classmethod
     def concat(cls, parts: Iterable["Signatures"]) -> "Signatures":
-        """The rows of all the parts, which must share one hasher and the same carried columns."""
+        """The rows of all the parts, which must share their hasher, budget and carried columns."""
         parts = list(parts)
         if not parts:
             raise ValueError("concat needs at least one part")
@@ -96,6 +122,7 @@ class Signatures:
             if not isinstance(part, Signatures):
                 raise TypeError(f"part {number} is a {type(part).__name__}, not Signatures")
             parts[0].hasher._require_same(part.hasher, f"parts 0 and {number}")
+            require_same_budget(parts[0].privacy, part.privacy, f"parts 0 and {number}")
             if part.column_names != parts[0].column_names:
                 names = f"{part.column_names}, but part 0 carries {parts[0].column_names}"
                 raise ValueError(f"part {number} carries the columns {names}")
@@ -106,16 +133,22 @@ class Signatures:
             tables = [part._carried for part in parts]
             carried = pa.concat_tables(tables, promote_options="permissive")
         packed = np.concatenate([part.packed for part in parts])
-        return cls(parts[0].hasher, packed, np.concatenate([part.empty for part in parts]), carried)
+        empty = np.concatenate([part.empty for part in parts])
+        known = [part._sizes for part in parts if part._sizes is not None]
+        sizes = np.concatenate(known) if len(known) == len(parts) else None
+        return cls(parts[0].hasher, packed, empty, carried, parts[0].privacy, sizes)
 
     def column(self, name: str) -> Array:
         """A carried column, such as ``label``. A null number is NaN.
 
         Integers with nulls come as Python objects where floats would round them.
         """
+        return as_numpy(self._arrow_column(name))
+
+    def _arrow_column(self, name: str) -> Any:
         if self._carried is None or name not in self.column_names:
             raise ValueError(f"there is no column {name!r}; there are {self.column_names}")
-        return as_numpy(self._carried[name])
+        return self._carried[name]
 
     def codes(self, *, threads: int | None = None) -> Array:
         """Each chunk's value: shape (n, k, m), in the smallest unsigned type that fits."""
@@ -160,24 +193,27 @@ class Signatures:
                 raise ValueError("ids cannot take fewer bits: distinct ids would share a code")
             packed = allocate_packed(len(self), hasher._record)
             unpack_into(packed, truncate, self._packed, hasher.k, None, stored, bits)
-        return Signatures(hasher, packed, self._empty, self._carried)
+        return Signatures(hasher, packed, self._empty, self._carried, self._privacy, self._sizes)
 
     def to_arrow(self, *, layout: str = "packed") -> Any:
         """A table of the carried columns after ``signature``, which shares `packed`'s memory.
 
         With ``layout="codes"`` the first column is ``codes``, a list of the k x m codes.
         """
-        return to_table(self._hasher._record, self._packed, self._empty, self._carried, layout)
+        return to_table(self._record, self._packed, self._empty, self._carried, layout)
 
     @classmethod
-    def from_arrow(cls, table: Any, *, hasher: "Hasher | None" = None) -> "Signatures":
-        """Read a table or record batch in either layout. `hasher` replaces lost metadata."""
+    def from_arrow(
+        cls, table: Any, *, hasher: "Hasher | None" = None, privacy: Budget | None = None
+    ) -> "Signatures":
+        """Read a table or record batch in either layout. The keywords replace lost metadata."""
         from pbfast.hasher import stored_hasher
 
         if not isinstance(table, pa.Table | pa.RecordBatch):
             raise TypeError(f"expected an Arrow table or record batch, not {type(table).__name__}")
         hasher = stored_hasher(table.schema.metadata, hasher)
-        return cls(hasher, *from_table(table, hasher._record))
+        privacy = stored_budget(table.schema.metadata, privacy)
+        return cls(hasher, *from_table(table, hasher._record), privacy)
 
     def write_parquet(
         self, path: str | os.PathLike[str], *, layout: str = "packed", overwrite: bool = False
@@ -186,3 +222,19 @@ class Signatures:
         from pbfast.store.writer import write_table
 
         write_table(self.to_arrow(layout=layout), path, overwrite)
+
+
+def require_signatures(*given: object) -> None:
+    for each in given:
+        if not isinstance(each, Signatures):
+            raise TypeError(f"expected Signatures, not {type(each).__name__}")
+
+
+def shared_hasher(
+    a: Signatures, b: Signatures, what: str = "a and b", *, allow_noise: bool = False
+) -> "Hasher":
+    require_signatures(a, b)
+    a.hasher._require_same(b.hasher, what)
+    if not allow_noise:
+        require_clean(a.privacy or b.privacy)
+    return a.hasher

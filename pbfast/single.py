@@ -20,6 +20,7 @@ _KEPT_PLANS = 8
 
 class Plan:
     def __init__(self, method: Method, scheme: Scheme, cutting: Cutting) -> None:
+        from pbfast.kernels import distinct
         from pbfast.kernels.base.jit import bound
         from pbfast.kernels.base.screening import passed
         from pbfast.kernels.parsing import characters, tokens, words
@@ -38,15 +39,22 @@ class Plan:
             read_only(self._indptr), ids, passed(ids), scheme, self._out
         )
         self._cut, self._hash = bound(*call), bound(*hashing)
+        self._size = np.zeros(1, np.int64)
+        counting = distinct.call_for(read_only(self._indptr), ids, self._size)
+        self._count = bound(*counting) if method.counts else None
 
-    def hash(self, text: bytes) -> tuple[Array, Array]:
-        """The packed row, and whether it is empty."""
+    def hash(self, text: bytes) -> tuple[Array, Array, Array | None]:
+        """The packed row, whether it is empty, and its size if the method notes that."""
         self._text[: len(text)], self._offsets[1] = text, len(text)
         self._cut()
+        size = None
+        if self._count:
+            self._count()
+            size = self._size.copy()
         if not self._indptr[1]:
-            return np.zeros_like(self._out), np.ones(1, bool)
+            return np.zeros_like(self._out), np.ones(1, bool), size
         self._hash()
-        return self._out.copy(), np.zeros(1, bool)
+        return self._out.copy(), np.zeros(1, bool), size
 
 
 class _Plans(threading.local):

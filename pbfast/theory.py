@@ -96,13 +96,18 @@ def covariance(J: ArrayLike, b1: ArrayLike, b2: ArrayLike) -> Any:
     return J * (1 - J) * (1 - _chance(b1, "b1")) * (1 - _chance(b2, "b2"))
 
 
-def variance(J: ArrayLike, widths: int | Sequence[int], k: ArrayLike = 1) -> Any:
+def variance(
+    J: ArrayLike, widths: int | Sequence[int], k: ArrayLike = 1, *, keep: ArrayLike = 1
+) -> Any:
     """Theorem 2: the variance of the "chunks" estimator from k independent hashes.
 
-    For the "whole" estimator, give the single width B.
+    For the "whole" estimator, give the single width B. For private signatures, `keep` is the
+    product of the two sides' ``privacy.keep``: noise acts as if J were smaller by that factor.
     """
-    J = _fractions("J", J)
-    return (1 - J) * (J + _noise(widths)) / _counts("k", k, math.inf)
+    keep = _fractions("keep", keep)
+    seen = keep * _fractions("J", J)
+    with np.errstate(divide="ignore"):
+        return (1 - seen) * (seen + _noise(widths)) / _counts("k", k, math.inf) / keep**2
 
 
 def variance_ratio(J: ArrayLike, widths: int | Sequence[int]) -> Any:

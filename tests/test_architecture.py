@@ -24,21 +24,24 @@ GROUND = {
     "threads",
     "methods",
     "theory",
+    "budget",
 }
-CORE = GROUND | {"rows", "files", "store", "single", "hasher", "signatures"}
+CORE = GROUND | {"rows", "files", "store", "single", "engine", "hasher", "signatures"}
 MAY_IMPORT = {
     **dict.fromkeys([*GROUND, "rows", "files", "moved"], GROUND),
     "kernels": set(),
     "single": GROUND | {"rows"},
+    "engine": GROUND | {"rows", "store"},
     "readers": GROUND | {"rows", "files"},
     "store": GROUND | {"rows", "files"},
     **dict.fromkeys(["hasher", "signatures", "loading", "similarity", "sklearn"], CORE),
+    **dict.fromkeys(["privacy", "sets"], CORE),
     "planner": CORE | {"similarity"},
     "torch": CORE | {"loading"},
-    "jobs": CORE | {"readers", "loading", "similarity"},
+    "jobs": CORE | {"privacy", "readers", "loading", "similarity"},
     "cli": CORE | {"readers", "loading", "similarity", "jobs", "planner", "__init__"},
     "__main__": {"cli"},
-    "__init__": CORE | {"loading", "similarity", "jobs", "planner", "moved"},
+    "__init__": CORE | {"loading", "similarity", "jobs", "planner", "moved", "privacy", "sets"},
 }
 PATHS = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path

@@ -13,7 +13,7 @@ from tests.support import ROOT, run_python, written
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-MODULES = """hasher signatures theory planner jobs.hash_batch sklearn torch.embedding
+MODULES = """hasher signatures theory planner privacy sets jobs.hash_batch sklearn torch.embedding
     similarity.estimates similarity.duplicates similarity.index"""
 
 
@@ -85,6 +85,13 @@ def test_text_experiment(data):
     )
     assert "| dart, unicode, IDF | 100.0 |" in printed
     assert (data / "text.png").exists()
+
+
+def test_privacy_experiment(data):
+    options = "--out", data, "--set", "letter", "--min-features", 2, "--seeds", 1
+    printed = run_python("-m", "scripts.experiments.privacy", data, *options)
+    assert len(re.findall(r"^\| k = .* 100.0 \|$", printed, re.MULTILINE)) > 30
+    assert (data / "privacy.png").exists()
 
 
 def test_duplicates_experiment(tmp_path):

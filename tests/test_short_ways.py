@@ -48,7 +48,7 @@ def test_texts_that_fill_the_buffers_leave_nothing_behind(method, cutting, unit)
 def test_one_text_takes_the_short_way_and_owns_its_result(monkeypatch):
     hasher = Hasher(ngrams="word:1", chunks=2)
     expected = hasher.hash(["red fox", "a hen"])
-    monkeypatch.delattr(Hasher, "_hash")
+    monkeypatch.delattr(Hasher, "_hash_rows")
     first, second = hasher.hash(["red fox"]), hasher.hash(["a hen"])
     assert_same(first, expected[:1])
     assert_same(second, expected[1:])

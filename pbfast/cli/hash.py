@@ -24,6 +24,9 @@ def hash(
     ] = False,
     *,
     like: shared.Like = None,
+    epsilon: shared.Epsilon = None,
+    delta: shared.Delta = None,
+    min_features: shared.MinFeatures = None,
     layout: Annotated[
         str,
         Option(help="packed, or codes for learners without pbfast.", rich_help_panel=shared.SCALE),
@@ -40,6 +43,7 @@ def hash(
     from pbfast.jobs.hash_files import run_job
     from pbfast.jobs.job import make_job
     from pbfast.jobs.preview import preview, what_is_hashed
+    from pbfast.jobs.private import with_budget
     from pbfast.jobs.request import make_request
 
     if output is None and not dry_run:
@@ -53,6 +57,7 @@ def hash(
         corpus = open_corpus(inputs, target, request)
         hasher = hasher if like else shared.fitted(hasher, corpus.request, flags)
         job = make_job(corpus, hasher, layout, part_bytes)
+        job = with_budget(job, flags["idf"], epsilon, delta, min_features)
         if dry_run or target is None:
             return list(preview(corpus, job))
         with scheduler_executor(scheduler) as executor, terminal.progress_bar() as progress:
@@ -65,7 +70,8 @@ def hash(
         seconds = time.perf_counter() - started
         written = f"{done.rows:,} rows{empty} -> {target.name}{parts}"
         how = f"{shared.describe_hasher(hasher, flags['idf'])}, from {what_is_hashed(corpus)}"
-        return [f"{written}: {how}, {seconds:.2f} s"]
+        privacy = f", private with {job.privacy}" if job.privacy else ""
+        return [f"{written}: {how}{privacy}, {seconds:.2f} s"]
 
     with terminal.messages():
         terminal.show(*terminal.interruptibly(run))

@@ -1,5 +1,6 @@
 """`pbfast info`."""
 
+from dataclasses import asdict
 from typing import Annotated
 
 from typer import Argument
@@ -18,12 +19,15 @@ def info(
     with terminal.messages():
         store = Store(path)
     hasher = store.hasher
-    stored = hasher._record.describe()
+    stored = hasher._record._replace(privacy=store.privacy).describe()
+    budget = asdict(store.privacy) if store.privacy else {}
     facts = {
         "rows": store.rows,
         **{name: value for name, value in stored["hasher"].items() if value is not None},
         "chunks": f"{len(hasher.widths)} ({' + '.join(map(str, hasher.widths))} bits)",
         **({"idf": hasher.idf} if hasher.idf else {}),
+        **({"privacy": store.privacy} if store.privacy else {}),
+        **{name: value for name, value in budget.items() if value is not None},
         "bytes a row": hasher._record.row_bytes,
         "model width": theory.model_width(hasher.widths, hasher.k),
         "layout": store.layout,

@@ -9,10 +9,11 @@ from typer import Argument, Context, Option
 
 from pbfast.flags import Flag, Function, flag_name, flags_of
 from pbfast.hasher import Hasher
+from pbfast.notes import warn
 from pbfast.readers.options import ReadingOptions
 from pbfast.readers.protocol import Request
 
-SCALE = "Output and scale"
+SCALE, PRIVACY = "Output and scale", "Privacy"
 
 Inputs = Annotated[
     list[str],
@@ -31,6 +32,23 @@ PartBytes = Annotated[int, Option(help="Input bytes for each part.", rich_help_p
 Threads = Annotated[int | None, Option(help="By default, all CPUs.", rich_help_panel=SCALE)]
 Scheduler = Annotated[
     str | None, Option(help="Run on this Dask scheduler.", metavar="ADDRESS", rich_help_panel=SCALE)
+]
+Epsilon = Annotated[
+    float | None,
+    Option(
+        help="The privacy budget of each row. Alone, it protects the whole row.",
+        rich_help_panel=PRIVACY,
+    ),
+]
+Delta = Annotated[
+    float | None,
+    Option(
+        help="minhash: protect one feature instead, but for this chance.", rich_help_panel=PRIVACY
+    ),
+]
+MinFeatures = Annotated[
+    int | None,
+    Option(help="With --delta: rows of fewer features become pure noise.", rich_help_panel=PRIVACY),
 ]
 
 
@@ -95,7 +113,10 @@ def hasher_from(context: Context, flags: dict[str, Any], like: str | None) -> Ha
 
         for name in typed_hasher_flags(context):
             raise ValueError(f"--like takes the whole hasher, so {flag_name(name)} cannot be given")
-        return Store(like).hasher
+        store = Store(like)
+        if store.privacy and context.params.get("epsilon") is None:
+            warn(f"--like takes the hasher of {like}, but not its budget: this output has no noise")
+        return store.hasher
     return hasher_of(given(flags, Hasher))
 
 

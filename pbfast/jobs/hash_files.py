@@ -16,10 +16,12 @@ from pbfast.jobs.idf import with_idf
 from pbfast.jobs.job import Job, describe, make_job, splits_of
 from pbfast.jobs.outputs import write_folder, write_single
 from pbfast.jobs.preview import preview
+from pbfast.jobs.private import earlier_release, release_of, warn_of_earlier, with_budget
 from pbfast.jobs.progress import Progress
 from pbfast.jobs.request import make_request
 from pbfast.jobs.spool import spooled
 from pbfast.notes import BAD, Notes, warn
+from pbfast.privacy import warn_of_limits
 from pbfast.readers.options import ReadingOptions
 from pbfast.readers.protocol import PART_BYTES
 from pbfast.store.folder import held_folder
@@ -50,6 +52,9 @@ def hash_files(
     executor: Executor | None = None,
     progress: Callable[[int, int], None] | None = None,
     idf: bool = False,
+    epsilon: float | None = None,
+    delta: float | None = None,
+    min_features: int | None = None,
     dry_run: bool = False,
     **options: Unpack[ReadingOptions],
 ) -> Summary:
@@ -75,6 +80,8 @@ def hash_files(
         Called with the input bytes done and their total, from one thread at a time.
     idf : bool
         First count the features of all inputs, as `Hasher.fit_idf` does. The output has the result.
+    epsilon, delta, min_features : optional
+        Write only private bits, as `privatize` makes them. A job never publishes a row twice.
     dry_run : bool
         Print the files, the columns and the first rows' features, and write nothing.
     **options
@@ -86,7 +93,9 @@ def hash_files(
     """
     target = locate(output)
     corpus = open_corpus(inputs, target, make_request(hasher, layout, options))
-    job = make_job(corpus, hasher, layout, part_bytes)
+    job = with_budget(
+        make_job(corpus, hasher, layout, part_bytes), idf, epsilon, delta, min_features
+    )
     if dry_run:
         for line in preview(corpus, job):
             print(printable(line))
@@ -113,6 +122,11 @@ def run_job(
             raise ValueError(f"workers cannot read {file.name}, which is a pipe; save it first")
     total = sum(file.size for file in corpus.files)
     counter = Progress(total * (1 + idf), progress)
+    release = release_of(corpus, job) if job.privacy and single else ""
+    earlier = earlier_release(target) if job.privacy and overwrite else None
+    if earlier and release and earlier[0] == release:
+        warn_of_earlier(target, is_kept=True)
+        return Summary(earlier[1], 0, 1)
     with ExitStack() as stack:
         draft = stack.enter_context(only_writer(target, overwrite)) if single else ""
         if idf:
@@ -123,7 +137,7 @@ def run_job(
             for split in splits_of(corpus, job)
         ]
         if single:
-            parts = [write_single(job, splits, draft, target.name, threads, counter)]
+            parts = [write_single(job, splits, draft, target.name, threads, counter, release)]
         else:
             folder = stack.enter_context(held_folder(target, describe(corpus, job), overwrite))
             parts = folder.whole_parts or write_folder(
@@ -132,8 +146,10 @@ def run_job(
         for file in corpus.files:
             file.require_unchanged()
         if not single:
-            folder.commit(job.hasher._record, parts)
+            folder.commit(job.record, parts)
     counter.advance(2 * total)
+    if earlier:
+        warn_of_earlier(target, is_kept=not single and folder.shelf.sealed)
     return _summary(parts, job)
 
 
@@ -142,6 +158,8 @@ def _summary(parts: list[Part], job: Job) -> Summary:
     for part in parts:
         found.update(part.notes or Notes())
     found.report(job.hasher._takes == "sets")
+    if job.privacy:
+        warn_of_limits(job.hasher, job.privacy, parts[0].schema.names)
     rows, empty = sum(part.rows for part in parts), sum(part.empty_rows for part in parts)
     if rows == empty > max(1, found.counts[BAD]):
         warn(f"all {rows:,} rows are empty; --dry-run (dry_run=True) shows what is read")

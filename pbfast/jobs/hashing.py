@@ -11,6 +11,7 @@ from pbfast import notes
 from pbfast.errors import BadRecord, RowError
 from pbfast.files.inputs import InputFile
 from pbfast.jobs.job import Job
+from pbfast.privacy import noised
 from pbfast.readers.protocol import Batch, Bundle, Piece, Records, Request
 from pbfast.signatures import Signatures
 from pbfast.store.carried import tamed
@@ -30,12 +31,22 @@ def _in_column(cause: str, request: Request) -> str:
     return f"{cause} [column {request.columns[0]!r}]"
 
 
+def _as_released(job: Job, sig: Signatures) -> Signatures:
+    """Clean bits go no further than this, not even to a pipe's temporary file."""
+    return sig if job.privacy is None else noised(sig, job.privacy, 1)
+
+
+def _signatures(job: Job, features: Any) -> Signatures:
+    with_sizes = bool(job.privacy and job.privacy.min_features)
+    return _as_released(job, job.hasher._hash_rows(features, 1, with_sizes))
+
+
 def _hash_batch(batch: Batch, job: Job) -> Run:
     try:
         features = batch.features()
         if isinstance(features, Signatures):  # as a pipe's rows are, when they are read again
             return Run(features, batch.carried)
-        work = job.in_place_of_hashing or partial(job.hasher.hash, threads=1)
+        work = job.in_place_of_hashing or partial(_signatures, job)
         return Run(work(features), batch.carried, features)
     except RowError as error:
         raise BadRecord(batch.place(error.row), _in_column(error.cause, job.request)) from None
@@ -47,7 +58,7 @@ def _empty_row(job: Job, batch: Batch | None) -> Run:
     """It keeps its carried columns, if the record could be parsed."""
     packed = np.zeros((1, job.hasher._record.row_bytes), np.uint8)
     carried = batch.carried if batch else lambda _: pa.table({})
-    return Run(Signatures(job.hasher, packed, np.ones(1, bool)), carried)
+    return Run(_as_released(job, Signatures(job.hasher, packed, np.ones(1, bool))), carried)
 
 
 def _salvage(
@@ -64,7 +75,8 @@ def _salvage(
                 yield from _salvage(records, *half, job, found)
             return
         attempt.add(notes.BAD, 1, [error])
-        run = _empty_row(job, batch)
+        with attempt.gathering():
+            run = _empty_row(job, batch)
     found.update(attempt)
     yield run
 

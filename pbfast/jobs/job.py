@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import count
 from typing import Any, NamedTuple
 
+from pbfast.budget import Budget
 from pbfast.errors import whole_number
 from pbfast.files.inputs import InputFile
 from pbfast.files.locations import naming
@@ -16,6 +17,7 @@ from pbfast.jobs.request import require_ngrams
 from pbfast.readers.formats import FORMATS, reader_of
 from pbfast.readers.options import DEFAULTS
 from pbfast.readers.protocol import BYTES_PER_COLUMN, WIDE, Piece, Request, Span
+from pbfast.store.record import Record
 
 # Raise this when pieces or parts are cut elsewhere, so that no job resumes across the change.
 CUTTING_VERSION = 2
@@ -40,6 +42,11 @@ class Job(NamedTuple):
     layout: str
     # For another pass over the same rows. It takes features, and gives something of their length.
     in_place_of_hashing: Callable[[Any], Any] | None = None
+    privacy: Budget | None = None
+
+    @property
+    def record(self) -> Record:
+        return self.hasher._record._replace(privacy=self.privacy)
 
 
 def make_job(corpus: Corpus, hasher: Hasher, layout: str, part_bytes: int) -> Job:
@@ -47,9 +54,8 @@ def make_job(corpus: Corpus, hasher: Hasher, layout: str, part_bytes: int) -> Jo
     part_bytes = whole_number("part_bytes", part_bytes, 1024)
     # Pieces shrink where long signatures would make their output large.
     rows = max(1, _OUTPUT_BYTES_PER_PIECE // hasher._record.row_bytes)
-    usual = corpus.request.piece_bytes * (
-        2 if corpus.request.takes == "text" or "libsvm" in corpus.formats else 1
-    )
+    is_quick = corpus.request.takes == "text" or "libsvm" in corpus.formats  # for each byte
+    usual = corpus.request.piece_bytes * (2 if is_quick else 1)
     piece_bytes = min(usual, part_bytes // 4, max(1024, 16 * rows))
     if (width := len(corpus.request.columns)) > WIDE:
         piece_bytes = max(piece_bytes, BYTES_PER_COLUMN * width)
@@ -91,7 +97,7 @@ def describe(corpus: Corpus, job: Job) -> dict[str, Any]:
         if settings[name] == DEFAULTS[name]:
             del settings[name]
     return {
-        **job.hasher._record.describe(),
+        **job.record.describe(),
         "cutting_version": CUTTING_VERSION,
         "settings": {name: list(v) if isinstance(v, tuple) else v for name, v in settings.items()},
         "inputs": _listed(corpus),

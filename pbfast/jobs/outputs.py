@@ -9,6 +9,7 @@ from typing import Any
 
 from pbfast.jobs.executors import mapped
 from pbfast.jobs.job import Job, Split
+from pbfast.jobs.private import RELEASE_KEY
 from pbfast.jobs.progress import Progress
 from pbfast.jobs.schemas import Widened, join
 from pbfast.jobs.stream import Item, Stream, items_of
@@ -33,19 +34,28 @@ def _write(
 
 
 def write_single(
-    job: Job, splits: list[Split], draft: str, name: str, threads: int, progress: Progress
+    job: Job,
+    splits: list[Split],
+    draft: str,
+    name: str,
+    threads: int,
+    progress: Progress,
+    release: str,
 ) -> Part:
     schema = None
     while True:
         progress.restart()
         items = chain.from_iterable(items_of(split, job, threads) for split in splits)
+        stream = Stream(job, schema, threads, progress.advance)
         try:
-            with closing(Stream(job, schema, threads, progress.advance).tables(items)) as results:
+            with closing(stream.tables(items)) as results:
                 first = next(results)
                 with SignatureWriter(draft, name, first[1].schema) as out:
                     _, found = _write(out, chain([first], results), lambda _: False)
-                    out.add_idf_table(job.hasher._record.encode())
-            return Part("", name, out.rows, out.empty_rows, True, schema, found)
+                    out.add_idf_table(job.record.encode())
+                    if release:
+                        out.add_metadata(RELEASE_KEY, release)
+            return Part("", name, out.rows, out.empty_rows, True, stream.schema, found)
         except Widened as widened:
             schema = widened.schema
 
@@ -56,7 +66,8 @@ def _write_part(shelf: Shelf, first: tuple[Item, Any], results: Results, stream:
         item, found = _write(out, chain([first], results), lambda item: item.ends_part)
         facts = out.rows, out.empty_rows, item.last, stream.schema, found, waiting_as
         part = Part(shelf.job, name, *facts)
-        part.add_to(out)
+        # What was noticed of private rows has no noise, so it may be told but not stored.
+        (part._replace(notes=found.of_headers()) if out.is_private else part).add_to(out)
     return part
 
 
@@ -147,10 +158,12 @@ def write_folder(
     progress: Progress,
 ) -> list[Part]:
     run = _on_threads if executor is None else partial(_on_executor, executor)
-    schema = None
+    schema, earlier = None, dict[tuple[str, Any], Part]()
     while True:
         progress.restart()
         parts = sorted(run(job, splits, folder, schema, threads, progress), key=_in_row_order)
+        # As they were written, since a private part's footer lacks its notes.
+        parts = [earlier.setdefault((part.name, part.schema), part) for part in parts]
         schema = reduce(join, (part.schema for part in parts))
         if all(part.schema == schema for part in parts):
             return parts

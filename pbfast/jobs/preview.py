@@ -52,6 +52,8 @@ def preview(corpus: Corpus, job: Job) -> Iterator[str]:
         yield f"         and {len(corpus.files) - _SHOWN_FILES:,} more"
     yield f"format   {' + '.join(Counter(corpus.formats))}"
     yield f"hasher   {job.hasher!r}"
+    if job.privacy:
+        yield f"privacy  {job.privacy}; a hash is kept with the chance {job.privacy.keep:.3g}"
     yield f"hashed   {listing(request.feature_names, 50) or 'the ids and values of each row'}"
     kept = request.keep + ("label",) * ("libsvm" in corpus.formats and "label" not in request.keep)
     yield f"kept     {listing(kept, 50) or 'none'}"

@@ -59,8 +59,12 @@ def spooled(split: Split, job: Job, threads: int, cleanup: ExitStack) -> Split:
             size, found, runs = pickle.load(file)
             (gathered() or Notes()).update(found)
             yield from (
-                _thawed(size // len(runs), Signatures(job.hasher, *bits), *kept)
-                for bits, *kept in runs
+                _thawed(
+                    size // len(runs),
+                    Signatures(job.hasher, packed, empty, None, job.privacy),
+                    *kept,
+                )
+                for (packed, empty), *kept in runs
             )
 
     return split._replace(pieces=pieces)

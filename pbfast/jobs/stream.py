@@ -73,7 +73,7 @@ class Stream:
     ) -> None:
         self.schema = schema
         self._job = job
-        self._record = job.hasher._record._replace(idf_table=None)
+        self._record = job.record._replace(idf_table=None)
         self._threads = threads
         self._advance = advance
 

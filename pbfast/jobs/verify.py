@@ -2,8 +2,10 @@
 
 from pbfast.files.locations import locate
 from pbfast.hasher import stored_hasher
+from pbfast.jobs.private import earlier_release
 from pbfast.loading import Store
 from pbfast.store.layouts import from_table
+from pbfast.store.manifest import read_manifest
 from pbfast.store.reading import Entry, entries_of, require_rows
 from pbfast.threads import ordered_map, thread_count
 
@@ -41,4 +43,6 @@ def check_output(path: str) -> tuple[bool, list[str]]:
     advice = f"{_AGAIN}, with --overwrite"
     if entries[0].listed:
         advice = f"delete the files named above, and {_AGAIN}: it writes only what is missing"
+    if earlier_release(location) or "privacy" in (read_manifest(location) or {}):
+        advice = "it is private, so restore a copy: new noise would spend its budget again"
     return False, [*faults, f"{len(faults):,} of {len(entries):,} file(s) are damaged; {advice}"]

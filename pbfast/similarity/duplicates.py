@@ -12,9 +12,8 @@ from pbfast.errors import require_memory
 from pbfast.kernels import Array
 from pbfast.rows.arrow import from_numpy, plain, to_numpy
 from pbfast.rows.frames import unwrapped
-from pbfast.signatures import Signatures
+from pbfast.signatures import Signatures, shared_hasher
 from pbfast.similarity.bands import Bands
-from pbfast.similarity.estimates import shared_hasher
 from pbfast.similarity.search import (
     EDGE_BYTES,
     FEWER_PAIRS,

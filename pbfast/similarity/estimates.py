@@ -1,24 +1,18 @@
 """Similarity from signatures."""
 
+import math
+
 import numpy as np
 
 from pbfast.errors import one_of, require_memory
 from pbfast.hasher import Hasher
 from pbfast.kernels import Array, read_only
-from pbfast.signatures import Signatures
+from pbfast.signatures import Signatures, shared_hasher
 from pbfast.store.bits import code_type
 from pbfast.threads import even_bounds, run_ranges, thread_count
 
 ESTIMATORS = ("whole", "chunks")
 _TILE_BYTES = 1 << 18  # of unpacked codes: a tile stays in the second-level cache
-
-
-def shared_hasher(a: Signatures, b: Signatures, what: str = "a and b") -> Hasher:
-    for each in a, b:
-        if not isinstance(each, Signatures):
-            raise TypeError(f"expected Signatures, not {type(each).__name__}")
-    a.hasher._require_same(b.hasher, what)
-    return a.hasher
 
 
 def estimates_by_difference(hasher: Hasher) -> Array:
@@ -31,7 +25,8 @@ def estimates_by_difference(hasher: Hasher) -> Array:
 class _Comparison:
     """Unpacks tiles of rows, and knows the line from their agreements to an unbiased estimate."""
 
-    def __init__(self, hasher: Hasher, estimator: str) -> None:
+    def __init__(self, hasher: Hasher, estimator: str, kept: float = 1.0) -> None:
+        """`kept` is the chance that noise has spared a hash on both sides."""
         from pbfast.kernels.agreement import LANES
 
         one_of("estimator", estimator, ESTIMATORS)
@@ -45,6 +40,9 @@ class _Comparison:
         self._padded = -(-codes // LANES) * LANES
         offset = self._padded - codes + self._k * float(chance.sum())
         self.line = offset, self._padded - offset  # so that equal rows give exactly 1
+        if kept < 1:  # a hash that was drawn anew agrees by chance alone, with ids too
+            noise = self._padded - codes + self._k * float((2.0**-self._widths).sum())
+            self.line = kept * offset + (1 - kept) * noise, kept * self.line[1]
         self.row_bytes = self._padded * self._type.itemsize
         self.tile_rows = max(1, _TILE_BYTES // self.row_bytes)
 
@@ -59,13 +57,26 @@ class _Comparison:
         return read_only(codes)
 
 
+def _are_one(a: Signatures, b: Signatures) -> bool:
+    """Whether they view the same rows, whose noise is then not independent."""
+    return a.packed.__array_interface__ == b.packed.__array_interface__
+
+
+def _comparison(a: Signatures, b: Signatures, estimator: str) -> _Comparison:
+    hasher = shared_hasher(a, b, allow_noise=True)
+    kept = math.prod(each.privacy.keep for each in (a, b) if each.privacy)
+    if not kept:
+        raise ValueError("the budget was too small to keep any hash: these bits are pure noise")
+    return _Comparison(hasher, estimator, kept)
+
+
 def similarity(
     a: Signatures, b: Signatures, estimator: str = "whole", *, threads: int | None = None
 ) -> Array:
     """Estimate the similarity of each row of `a` to the same row of `b`.
 
     The estimate is unbiased, and so not clipped to [0, 1]. An empty row against any other gives 0,
-    and two empty rows give NaN.
+    and two empty rows give NaN. Either side may be private; the estimate allows for the noise.
 
     Parameters
     ----------
@@ -85,7 +96,7 @@ def similarity(
     """
     from pbfast.kernels.agreement import rowwise
 
-    comparison, threads = _Comparison(shared_hasher(a, b), estimator), thread_count(threads)
+    comparison, threads = _comparison(a, b, estimator), thread_count(threads)
     if len(a) != len(b):
         lengths = f"a has {len(a)} rows and b has {len(b)}"
         raise ValueError(f"{lengths}; pairwise_similarity compares every pair of rows")
@@ -100,6 +111,8 @@ def similarity(
     run_ranges(run, even_bounds(len(a), comparison.row_bytes, threads), threads)
     out[a.empty | b.empty] = 0
     out[a.empty & b.empty] = np.nan
+    if a.privacy and _are_one(a, b):
+        out[:] = 1
     return out
 
 
@@ -117,7 +130,7 @@ def pairwise_similarity(
     from pbfast.kernels.agreement import pairwise
 
     other = a if b is None else b
-    comparison, threads = _Comparison(shared_hasher(a, other), estimator), thread_count(threads)
+    comparison, threads = _comparison(a, other, estimator), thread_count(threads)
     what = f"the {len(a):,} x {len(other):,} matrix"
     require_memory(8 * len(a) * len(other), what, "compare slices of rows, such as a[:10_000]")
     out = np.empty((len(a), len(other)))
@@ -135,4 +148,6 @@ def pairwise_similarity(
     # A task unpacks all of `other` again, so it takes enough rows to make that cheap.
     rows_per_task = max(1, min(4 * step, 256, -(-len(a) // threads)))
     run_ranges(run, [*range(0, len(a), rows_per_task), len(a)], threads)
+    if a.privacy and _are_one(a, other):
+        np.fill_diagonal(out, 1)
     return out

@@ -10,10 +10,9 @@ from pbfast.errors import whole_number
 from pbfast.hasher import Hasher
 from pbfast.kernels import Array
 from pbfast.notes import warn
-from pbfast.signatures import Signatures
+from pbfast.signatures import Signatures, shared_hasher
 from pbfast.similarity.bands import Bands
 from pbfast.similarity.duplicates import table_of
-from pbfast.similarity.estimates import shared_hasher
 from pbfast.similarity.search import Edges
 from pbfast.store.bits import unpack_into
 from pbfast.threads import ordered_map, thread_count

@@ -31,7 +31,7 @@ from pbfast.store.manifest import (
     write_job,
     write_manifest,
 )
-from pbfast.store.parts import PART_NAME, STAGED_NAME, Part, Shelf, read_part
+from pbfast.store.parts import PART_NAME, STAGED_NAME, Part, Shelf, read_part, second_noising
 from pbfast.store.record import Record
 
 STAGING = "_pbfast_staging"
@@ -73,6 +73,15 @@ def _must_stage(root: Location, job: dict[str, Any], overwrite: bool) -> bool:
     return True
 
 
+def _has_published(root: Location, job: dict[str, Any]) -> bool:
+    """For a job that stages its parts: whether it has started to move them into the folder."""
+    with suppress(ValueError):
+        if old := read_job(root):
+            return not what_changed(old, job)
+    parts = (read_part(root / name) for name in filter(PART_NAME.fullmatch, root.entries()))
+    return any(part and part.job == job["job"] for part in parts)
+
+
 def _beside(root: Location) -> Location:
     real = root._replace(path=os.path.realpath(root.path)) if root.local else root
     return real.parent / f".{real.base_name[:50]}.{digest(real.base_name)[:8]}.pbfast-staging"
@@ -98,11 +107,19 @@ def _staging_folder(root: Location) -> Location:
 class Folder:
     def __init__(self, root: Location, job: dict[str, Any], overwrite: bool, claim: Claim) -> None:
         self._root, self._job, self._claim = root, job, claim
-        self.whole_parts = None if overwrite else self._whole_parts()
-        staged = self.whole_parts is None and _must_stage(root, job, overwrite)
-        self.shelf = Shelf(job["job"], _staging_folder(root) if staged else root, staged, claim)
+        # A part may be written twice, as when a column widens. So a private job's parts wait
+        # until all are final, and once they start to appear it writes no more.
+        is_private = "privacy" in job
+        sealed = is_private and _has_published(root, job)
+        self.whole_parts = None if overwrite and not sealed else self._whole_parts()
+        is_open = self.whole_parts is None and not sealed
+        staged = is_open and (_must_stage(root, job, overwrite) or is_private)
+        place = _staging_folder(root) if staged else root
+        self.shelf = Shelf(job["job"], place, staged, claim, sealed=sealed)
         if self.whole_parts is None:
-            if not staged and read_job(root).get("job") != job["job"]:
+            if not staged and (old := read_job(root)).get("job") != job["job"]:
+                if sealed and old:
+                    raise second_noising(root, "another version of pbfast left it incomplete")
                 write_job(root, job, claim.require)
             for folder in self._waiting_rooms():
                 self._adopt(folder)

@@ -76,7 +76,7 @@ def manifest_metadata(folder: Location) -> dict[bytes, bytes]:
 
 def what_changed(old: dict[str, Any], new: dict[str, Any]) -> str:
     """Empty if the two jobs give the same rows, though perhaps in other parts."""
-    for section in ("hasher", "settings"):
+    for section in ("hasher", "privacy", "settings"):
         first, second = ({**job.get(section, {}), **_CUTTING} for job in (old, new))
         if differing := differences(first, second):
             return f"other parameters: {differing}"

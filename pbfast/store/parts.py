@@ -64,6 +64,13 @@ def read_part(location: Location) -> Part | None:
         return None
 
 
+def second_noising(folder: Location, fault: str) -> ValueError:
+    return ValueError(
+        f"{folder.name} is a private release, and {fault}. New noise on rows that were published "
+        "would spend their budget again: restore the folder from a copy, or delete it to do so"
+    )
+
+
 class Shelf(NamedTuple):
     """Where a job's parts lie, and where a task puts new ones."""
 
@@ -73,6 +80,7 @@ class Shelf(NamedTuple):
     claim: Claim
     # A task that runs elsewhere may outlive its job or run twice, so it may not publish anything.
     inbox: Location | None = None
+    sealed: bool = False  # the job is private and has published parts, so it may write none
 
     def location(self, name: str) -> Location:
         return self.folder / (f"_{name}.staged" if self.staged else name)
@@ -94,6 +102,8 @@ class Shelf(NamedTuple):
     @contextmanager
     def writer(self, name: str, schema: Any) -> Iterator[tuple[SignatureWriter, str]]:
         """Also gives the part's name in the inbox, if it goes there."""
+        if self.sealed:
+            raise second_noising(self.folder, f"its part {name} is missing or damaged")
         waiting_as = "" if self.inbox is None else f"_{name}.{uuid.uuid4().hex}.staged"
         target = self.location(name) if self.inbox is None else self.inbox / waiting_as
         self.claim.require()

@@ -4,8 +4,10 @@ import base64
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
+from pbfast.budget import Budget, require_same_budget
 from pbfast.methods import METHODS
 
 KEY = b"pbfast"
@@ -13,14 +15,15 @@ IDF_KEY = b"pbfast.idf"
 FORMAT_VERSION = 3
 # The parameters that came after version 1, and their defaults, at which a record leaves them out.
 LATER_PARAMETERS = {"tokenizer": "space", "idf": None, "max_weight": None}
-_FIRST_VERSIONS = {"tokenizer": 2, "idf": 2, "max_weight": 3}
+_FIRST_VERSIONS = {"tokenizer": 2, "idf": 2, "max_weight": 3, "privacy": 3}
 
 
 class Record(NamedTuple):
-    """All that the store knows of a hasher."""
+    """All that the store knows of a hasher, and of the noise on its bits."""
 
     parameters: dict[str, Any]  # the arguments that make it again, as JSON would return them
     idf_table: bytes | None = None
+    privacy: Budget | None = None
 
     @property
     def k(self) -> int:
@@ -35,10 +38,12 @@ class Record(NamedTuple):
         return -(-self.k * sum(self.widths) // 8)
 
     def describe(self) -> dict[str, Any]:
+        privacy = {"privacy": asdict(self.privacy)} if self.privacy else {}
         return {
-            "format_version": max(_FIRST_VERSIONS.get(name, 1) for name in self.parameters),
+            "format_version": max(_FIRST_VERSIONS.get(key, 1) for key in self.parameters | privacy),
             "scheme_version": METHODS[self.parameters["method"]].scheme,
             "hasher": self.parameters,
+            **privacy,
         }
 
     def encode(self) -> dict[bytes, bytes]:
@@ -54,8 +59,20 @@ class Record(NamedTuple):
                 raise ValueError(
                     f"this pbfast does not know {method} scheme version {scheme}; upgrade pbfast"
                 )
+            privacy = Budget(**stored["privacy"]) if "privacy" in stored else None
         table = metadata.get(IDF_KEY)
-        return cls(stored["hasher"], base64.b64decode(table) if table else None)
+        return cls(stored["hasher"], base64.b64decode(table) if table else None, privacy)
+
+
+def stored_budget(metadata: Mapping[bytes, bytes] | None, given: Budget | None) -> Budget | None:
+    """The stored budget, or the caller's where another tool dropped it. They must agree."""
+    if given is not None and not isinstance(given, Budget):
+        raise TypeError(f"privacy must be the .privacy of private signatures, not {given!r}")
+    if not metadata or KEY not in metadata:
+        return given
+    stored = Record.decode({KEY: metadata[KEY]}).privacy
+    require_same_budget(stored, given or stored, "the stored signatures and privacy=")
+    return stored
 
 
 @contextmanager

@@ -11,9 +11,10 @@ from pbfast.files.locations import PathLike, locate
 from pbfast.files.writing import only_writer, start_writeback, writing
 from pbfast.store import checksum
 from pbfast.store.carried import tamed
-from pbfast.store.record import IDF_KEY, KEY
+from pbfast.store.record import IDF_KEY, KEY, Record
 
 ROW_GROUP_BYTES = 8 << 20
+_MOST_EVEN_ROWS = 1 << 16
 
 
 class SignatureWriter:
@@ -25,6 +26,9 @@ class SignatureWriter:
         with writing(name):
             self._stream = pa.OSFile(os.fsencode(path), "wb")
         first, *carried = schema.names
+        record = Record.decode({KEY: schema.metadata[KEY]})
+        self.is_private = record.privacy is not None
+        self._even_rows = min(_MOST_EVEN_ROWS, max(1, ROW_GROUP_BYTES // (4 * record.k)))
         # The table stays out of the schema, which Parquet would hold twice.
         schema = schema.with_metadata({KEY: schema.metadata[KEY]})
         # Hashes are random: dictionaries, compression and statistics would only cost time.
@@ -49,16 +53,25 @@ class SignatureWriter:
         if self._waiting_bytes >= ROW_GROUP_BYTES:
             self._flush()
 
-    def _flush(self) -> None:
-        if self._waiting_bytes:
-            table = pa.concat_tables(self._waiting)
-            groups = max(1, self._waiting_bytes // ROW_GROUP_BYTES)
-            if len(table):
-                with writing(self._name):
-                    self._writer.write_table(table, row_group_size=-(-len(table) // groups))
-                start, self._sent = self._sent, self._stream.tell()
-                start_writeback(self._stream.fileno(), start, self._sent)
-        self._waiting, self._waiting_bytes = [], 0
+    def _flush(self, is_last: bool = False) -> None:
+        if not self._waiting_bytes:
+            return
+        table = pa.concat_tables(self._waiting)
+        stop, groups = len(table), max(1, self._waiting_bytes // ROW_GROUP_BYTES)
+        group_rows = -(-stop // groups)
+        if self.is_private:
+            # Tables end where pieces of the input do, which would tell how long their rows are.
+            group_rows = self._even_rows
+            if not (stop := stop if is_last else stop - stop % group_rows):
+                return
+            table = table.combine_chunks()
+        if stop:
+            with writing(self._name):
+                self._writer.write_table(table[:stop], row_group_size=group_rows)
+            start, self._sent = self._sent, self._stream.tell()
+            start_writeback(self._stream.fileno(), start, self._sent)
+        self._waiting = [table[stop:]] if stop < len(table) else []
+        self._waiting_bytes = sum(each.nbytes for each in self._waiting)
 
     def add_metadata(self, key: bytes, value: str) -> None:
         self._writer.add_key_value_metadata({key: value})
@@ -73,7 +86,7 @@ class SignatureWriter:
     def __exit__(self, error_type: object, *_: object) -> None:
         try:
             if error_type is None:
-                self._flush()
+                self._flush(is_last=True)
                 self.add_metadata(checksum.KEY, checksum.BLANK)
                 with writing(self._name):
                     self._writer.close()

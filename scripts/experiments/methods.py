@@ -15,12 +15,19 @@ K, SEEDS = 256, 5000
 LENGTHS = [20, 100, 400, 4000]
 
 
+def hasher_for(method: str, rows: Any, seed: int = 0) -> Hasher:
+    caps = {"n_features": rows.shape[1], "max_weight": rows.max()} if METHODS[method].capped else {}
+    return Hasher(method, k=K, seed=seed, **caps)
+
+
 def microseconds_per_row(method: str, length: int) -> float:
     rng = np.random.default_rng(0)
     count = 400_000 // length
     ids = np.arange(length) * 1000 + rng.integers(0, 1000, (count, length))
     rows = sp.csr_array((rng.lognormal(size=ids.size), ids.ravel(), np.arange(count + 1) * length))
-    call = partial(Hasher(method, k=K).hash, rows, threads=1)
+    if METHODS[method].capped:
+        rows = rng.random((count, length))
+    call = partial(hasher_for(method, rows).hash, rows, threads=1)
     return min(timeit.repeat(call, number=1, repeat=40)) / count * 1e6
 
 
@@ -37,7 +44,7 @@ def pairs() -> list[Any]:
 
 def error(method: str, pair: Any) -> str:
     truth = pair.min(axis=0).sum() / pair.max(axis=0).sum()
-    signatures = (Hasher(method, k=K, seed=seed).hash(pair) for seed in range(SEEDS))
+    signatures = (hasher_for(method, pair, seed).hash(pair) for seed in range(SEEDS))
     errors = np.array([similarity(sig[0], sig[1])[0] - truth for sig in signatures])
     return f"{errors.mean():+.3f} ± {errors.std():.3f}"
 

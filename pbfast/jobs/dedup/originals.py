@@ -53,7 +53,7 @@ def exact_rows(hasher: Hasher, data: Any) -> Any:
                     indptr, ids, _ = Rows(*rows.as_sets(hasher.n_features)).as_weights(False)
                     weights = np.ones(len(ids))
                 else:
-                    indptr, ids, weights = hasher._weights(rows)
+                    indptr, ids, weights = hasher._engine.weights(rows)
             batches.append(
                 section(ids=_lists(indptr, ids.astype(np.uint64)), weights=_lists(indptr, weights))
             )

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pbfast.budget import require_clean
 from pbfast.errors import RowError
 from pbfast.files.datasets import visible_files, walk
 from pbfast.files.locations import Location, PathLike, locate, naming
@@ -56,6 +57,7 @@ def stores_of(inputs: Inputs, output: Location) -> list[Store]:
         raise ValueError("the inputs must be all raw files, or all stored signatures")
     stores = [Store(path) for path in paths if all(stored)]
     for store in stores:
+        require_clean(store.privacy, f"the signatures in {store.files[0].location.name}")
         stores[0].hasher._require_same(store.hasher, "the stored inputs")
         if output.contains(store.files[0].location):
             raise ValueError(f"the output {output.name} also holds an input")

@@ -51,6 +51,14 @@ def mix32(z: Vector) -> Vector:
 
 
 @inline
+def unmix32(z: Vector) -> Vector:
+    """The inverse of `mix32`."""
+    z = (z ^ (z >> 16)) * 0x7ED1B41D
+    z = (z ^ (z >> 13) ^ (z >> 26)) * 0xA5CB9243
+    return z ^ (z >> 16)
+
+
+@inline
 def draw(key: Any, index: Any) -> Any:
     """Word number `index` of the sequence that `key` names."""
     return mix64(key + np.uint64(index) * STEP)

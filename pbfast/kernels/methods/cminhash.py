@@ -23,12 +23,13 @@ from pbfast.kernels.methods.feistel import permute
 TILE = 64
 LARGEST_TABLE = 1 << 20
 SPREAD = np.uint64(0x9E3779B1)
+_SCRAMBLER = np.uint32(0x85EBCA6B)
 
 
 @inline
 def _scramble(z: Any) -> Any:
     """The non-affine part of a computed pi. With an affine pi the variance would have a floor."""
-    return (z ^ (z >> 15)) * np.uint32(0x85EBCA6B)
+    return (z ^ (z >> 15)) * _SCRAMBLER
 
 
 @inline
@@ -113,3 +114,13 @@ def hash_rows(indptr: Array, ids: Array, scheme: Scheme, out: Array) -> None:
     run, tables = _prepare(scheme.seed, scheme.k, scheme.n_features)
     scratch = (*row_scratch(indptr, 1, np.uint32), np.empty(padded(scheme.k), np.uint32))
     run(indptr, ids, tables, scratch, scheme.k, scheme.bits, out)
+
+
+@lru_cache(maxsize=2)
+def low_values(seed: int, ring: int, limit: int) -> Array:
+    """The values below `limit` that a computed pi takes on the ring, in order."""
+    values = np.arange(limit, dtype=np.uint32)
+    z = values * np.uint32(pow(int(_SCRAMBLER), -1, 2**32))
+    z = (z ^ (z >> 15) ^ (z >> 30)) - stream(seed, Stream.PI, 1).astype(np.uint32)
+    low: Array = values[z * np.uint32(pow(int(SPREAD), -1, 2**32)) <= ring - 1]
+    return low
