@@ -1,4 +1,4 @@
-"""A linear SVM trained on private rows and tested on clean ones: accuracy against epsilon."""
+"""A ridge classifier trained on private rows, tested on clean ones: accuracy against epsilon."""
 
 import warnings
 from collections import defaultdict
@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.svm import LinearSVC
+from sklearn.linear_model import RidgeClassifier
 
 from pbfast import Hasher, privatize
 from pbfast.machine import cpu_count
@@ -49,7 +49,7 @@ def one_feature(data: Path, min_features: int) -> Case:
     title = f"20 Newsgroups, one word of {min_features} or more"
     rows = table["text"], table["label"].to_numpy(), table["split"].to_numpy() == "train"
     guarantee = {"delta": 1e-6, "min_features": min_features}
-    return Case(title, *rows, text, guarantee, [64, 256, 1024], [2, 4, 8, 16, 32, 64, 128])
+    return Case(title, *rows, text, guarantee, [32, 128, 512], [2, 4, 8, 16, 32, 64, 128])
 
 
 def accuracies(case: Case, k: int, bits: int, epsilon: float, seed: int) -> dict[int, float]:
@@ -59,7 +59,7 @@ def accuracies(case: Case, k: int, bits: int, epsilon: float, seed: int) -> dict
     if epsilon != NO_NOISE:
         train = privatize(train, epsilon=epsilon, **case.guarantee, threads=1)
     for m in CHUNKS[bits]:
-        model = LinearSVC(C=1, dual=True, max_iter=200, random_state=0)
+        model = RidgeClassifier(solver="lsqr", tol=0.01)
         model.fit(train.repartition(m).one_hot(), case.labels[case.is_train])
         scores[m] = 100 * model.score(test.repartition(m).one_hot(), case.labels[~case.is_train])
     return scores
@@ -70,7 +70,7 @@ def run(case: Case, seeds: int, axes: Any) -> None:
     grid = list(product(case.ks, CHUNKS, range(len(epsilons)), range(seeds)))
     means: dict[tuple[int, int, int], Any] = defaultdict(lambda: np.zeros(len(epsilons)))
     with ThreadPoolExecutor(cpu_count()) as pool:
-        results = pool.map(lambda at: accuracies(case, *at[:2], epsilons[at[2]], at[3]), grid)
+        results = pool.map(lambda at: accuracies(case, at[0], at[1], epsilons[at[2]], at[3]), grid)
         for (k, bits, place, _), scores in zip(grid, results, strict=True):
             for m, score in scores.items():
                 means[k, bits, m][place] += score / seeds
