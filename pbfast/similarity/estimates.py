@@ -57,9 +57,10 @@ class _Comparison:
         return read_only(codes)
 
 
-def _are_one(a: Signatures, b: Signatures) -> bool:
-    """Whether they view the same rows, whose noise is then not independent."""
-    return a.packed.__array_interface__ == b.packed.__array_interface__
+def _row_addresses(sig: Signatures) -> Array:
+    """Private rows at one address share their noise, which the estimate takes to be independent."""
+    addresses: Array = sig.packed.ctypes.data + np.arange(len(sig)) * sig.packed.strides[0]
+    return addresses
 
 
 def _comparison(a: Signatures, b: Signatures, estimator: str) -> _Comparison:
@@ -111,8 +112,8 @@ def similarity(
     run_ranges(run, even_bounds(len(a), comparison.row_bytes, threads), threads)
     out[a.empty | b.empty] = 0
     out[a.empty & b.empty] = np.nan
-    if a.privacy and _are_one(a, b):
-        out[:] = 1
+    if a.privacy:
+        out[_row_addresses(a) == _row_addresses(b)] = 1
     return out
 
 
@@ -148,6 +149,7 @@ def pairwise_similarity(
     # A task unpacks all of `other` again, so it takes enough rows to make that cheap.
     rows_per_task = max(1, min(4 * step, 256, -(-len(a) // threads)))
     run_ranges(run, [*range(0, len(a), rows_per_task), len(a)], threads)
-    if a.privacy and _are_one(a, other):
-        np.fill_diagonal(out, 1)
+    if a.privacy:
+        _, *same = np.intersect1d(_row_addresses(a), _row_addresses(other), return_indices=True)
+        out[tuple(same)] = 1
     return out

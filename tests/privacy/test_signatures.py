@@ -181,6 +181,9 @@ def test_commands_that_would_be_wrong_refuse(noisy, tmp_path):
 def test_a_noisy_row_is_itself(noisy):
     assert (pbfast.pairwise_similarity(noisy).diagonal() == 1).all()
     assert pbfast.similarity(noisy[2], noisy[2]) == 1
+    assert (pbfast.similarity(noisy[:5], noisy[4::-1]) == 1).tolist() == [0, 0, 1, 0, 0]
+    ones = np.argwhere(pbfast.pairwise_similarity(noisy[3:5], noisy) == 1)
+    assert ones.tolist() == [[0, 3], [1, 4]]
 
 
 @pytest.mark.parametrize("layout", ["packed", "codes"])
