@@ -57,11 +57,11 @@ def _sync(path: str, flags: int) -> None:
         os.close(descriptor)
 
 
-def start_writeback(descriptor: int, start: int, stop: int) -> None:
+def start_writeback(path: str, start: int, stop: int) -> None:
     """Send what was just written on its way to the disk, so that the last sync waits for less."""
     if sys.platform == "linux":  # where this advice does so, and leaves such pages in the cache
-        with suppress(OSError):
-            os.posix_fadvise(descriptor, start, stop - start, os.POSIX_FADV_DONTNEED)
+        with suppress(OSError), open(path, "rb", buffering=0) as file:
+            os.posix_fadvise(file.fileno(), start, stop - start, os.POSIX_FADV_DONTNEED)
 
 
 def sync_folder(folder: Location) -> None:

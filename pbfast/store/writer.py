@@ -69,7 +69,7 @@ class SignatureWriter:
             with writing(self._name):
                 self._writer.write_table(table[:stop], row_group_size=group_rows)
             start, self._sent = self._sent, self._stream.tell()
-            start_writeback(self._stream.fileno(), start, self._sent)
+            start_writeback(self._path, start, self._sent)
         self._waiting = [table[stop:]] if stop < len(table) else []
         self._waiting_bytes = sum(each.nbytes for each in self._waiting)
 
