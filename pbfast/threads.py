@@ -59,7 +59,9 @@ def ordered_map(
                 yield from (future.result() for future in pending)
                 raise
             # Where the threads wait for items, results that are held back only delay the end.
-            while len(pending) > ahead * threads or (len(pending) > 1 and pending[-2].done()):
+            while len(pending) > ahead * threads or (
+                len(pending) > 1 and pending[0].done() and pending[-2].done()
+            ):
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

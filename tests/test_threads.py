@@ -1,5 +1,6 @@
 """Tasks cover every row once, and results keep their order."""
 
+import threading
 import time
 
 import numpy as np
@@ -38,3 +39,19 @@ def test_results_keep_their_order_when_later_ones_finish_first():
         return number
 
     assert list(ordered_map(work, slow_items(), 3)) == list(range(30))
+
+
+def test_a_slow_first_item_does_not_stop_the_reading_ahead():
+    second_is_done, fifth_has_started = threading.Event(), threading.Event()
+
+    def items():
+        yield from (0, 1)
+        second_is_done.wait(20)
+        time.sleep(0.05)  # for its future to be marked
+        yield from (2, 3, 4)
+
+    def work(number):
+        {1: second_is_done, 4: fifth_has_started}.get(number, threading.Event()).set()
+        return number > 0 or fifth_has_started.wait(10)
+
+    assert all(ordered_map(work, items(), 2))
