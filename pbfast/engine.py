@@ -34,7 +34,7 @@ class Engine(NamedTuple):
         method, k = self.method, self.scheme.k
         count = sum(len(source.offsets) - 1 for source in sources)
         results = Results(
-            allocate((count, -(-k * self.scheme.bits // 8)), np.uint8, "the signatures"),
+            allocate((count, self.scheme.row_bytes), np.uint8, "the signatures"),
             np.zeros(count, bool),
             np.empty(count, np.int64) if with_sizes and method.counts else None,
         )

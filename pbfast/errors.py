@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 from pbfast.machine import memory_limit
 
@@ -60,10 +61,14 @@ def whole_number(name: str, value: object, lowest: int, highest: int | None = No
     return number
 
 
-def real_number(name: str, value: object, above: float, below: float) -> float:
+def require_number(name: str, value: object) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
-    if not (value > above and value < below):  # type: ignore[operator]
+
+
+def real_number(name: str, value: Any, above: float, below: float) -> float:
+    require_number(name, value)
+    if not above < value < below:
         upper = "finite" if below == float("inf") else f"below {below:g}"
         raise ValueError(f"{name} must be above {above:g} and {upper}, not {value}")
     return float(value)

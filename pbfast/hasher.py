@@ -211,13 +211,14 @@ class Hasher:
         threads : int or None
             None is the number of CPUs that this process may use. The result is the same.
         """
-        threads = None if threads is None else thread_count(threads)
+        if threads is not None:  # the short way checks it too, but need not count the CPUs
+            thread_count(threads)
         if type(X) is list and len(X) == 1 and (sig := self._hash_one(X[0])):
             return sig
-        return self._hash_rows(X, threads or thread_count(None), with_sizes=True)
+        return self._hash_rows(X, threads, with_sizes=True)
 
-    def _hash_rows(self, X: Any, threads: int, with_sizes: bool = False) -> Signatures:
-        engine = self._engine
+    def _hash_rows(self, X: Any, threads: int | None, with_sizes: bool = False) -> Signatures:
+        engine, threads = self._engine, thread_count(threads)
         if (found := notes.gathered()) is not None:  # a job reports for all of its pieces
             packed, empty, sizes = engine.run(self._sources(X), found, threads, with_sizes)
         else:

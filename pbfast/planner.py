@@ -1,7 +1,6 @@
 """Choose k, B and m for a tolerated error."""
 
 import math
-import numbers
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 
 from pbfast import theory
 from pbfast.budget import checked, exposed_hashes, keep_chance
-from pbfast.errors import one_of, whole_number
+from pbfast.errors import one_of, require_number, whole_number
 from pbfast.hasher import MOST_BITS, MOST_HASHES, chunk_widths
 from pbfast.similarity.estimates import ESTIMATORS
 
@@ -155,9 +154,8 @@ def plan(
     True
     """
     one_of("estimator", estimator, ESTIMATORS)
-    for name, value in ("similarity", similarity), ("error", error):
-        if isinstance(value, bool) or not isinstance(value, numbers.Real):
-            raise TypeError(f"{name} must be a number, not {value!r}")
+    require_number("similarity", similarity)
+    require_number("error", error)
     if not 0 <= similarity <= 1:
         raise ValueError(f"similarity must be from 0 to 1, not {similarity}")
     if not 0 < error < math.inf:

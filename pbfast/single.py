@@ -34,14 +34,14 @@ class Plan:
             call = tokens.call_for(*given, cutting.lowercase)
         self._indptr, ids = call[-2], read_only(call[-1].view(np.uint64))
         self._indptr[1] = len(ids)
-        self._out = np.empty((1, -(-scheme.k * scheme.bits // 8)), np.uint8)
+        self._out = np.empty((1, scheme.row_bytes), np.uint8)
         hashing = method.kernels.call_for(
             read_only(self._indptr), ids, passed(ids), scheme, self._out
         )
         self._cut, self._hash = bound(*call), bound(*hashing)
-        self._size = np.zeros(1, np.int64)
-        counting = distinct.call_for(read_only(self._indptr), ids, self._size)
-        self._count = bound(*counting) if method.counts else None
+        self._size, self._count = np.zeros(1, np.int64), None
+        if method.counts:
+            self._count = bound(*distinct.call_for(read_only(self._indptr), ids, self._size))
 
     def hash(self, text: bytes) -> tuple[Array, Array, Array | None]:
         """The packed row, whether it is empty, and its size if the method notes that."""

@@ -14,7 +14,6 @@ from pbfast.methods import METHODS
 from pbfast.rows.frames import Frame, is_plain_numbers, unwrapped
 from pbfast.rows.matrices import from_tensor
 from pbfast.theory import model_width
-from pbfast.threads import thread_count
 
 with needs("sklearn", "scikit-learn"):
     from sklearn.base import BaseEstimator, TransformerMixin
@@ -155,7 +154,7 @@ class PbHashTransformer(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         """A float32 ``csr_array`` with rows of unit length."""
         check_is_fitted(self)
         X = self._checked(X, self.hasher_, fitting=False)
-        return self.hasher_._hash_rows(X, thread_count(self.threads)).one_hot(threads=self.threads)
+        return self.hasher_._hash_rows(X, self.threads).one_hot(threads=self.threads)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """Names such as ``hash3_chunk0_17``, in column order. They ignore the input's names."""

@@ -12,7 +12,6 @@ from pbfast.readers.names import Names
 from pbfast.readers.options import TableOptions
 from pbfast.readers.tables import survey_of, table_batch
 from pbfast.store.layouts import to_table
-from pbfast.threads import thread_count
 
 
 @shows(TableOptions)
@@ -51,10 +50,7 @@ def hash_batch(
     require_ngrams(request, hasher)
     is_table = isinstance(batch, pa.Table)
     rows = table_batch(batch if is_table else pa.Table.from_batches([batch]), str, request)
-    sig, carried = (
-        hasher._hash_rows(rows.features(), thread_count(threads)),
-        rows.carried(frozenset()),
-    )
+    sig, carried = hasher._hash_rows(rows.features(), threads), rows.carried(frozenset())
     table = to_table(hasher._record, sig.packed, sig.empty, carried, layout)
     if is_table:
         return table

@@ -20,6 +20,10 @@ class Scheme(NamedTuple):
     max_weight: float | None
     signed: bool
 
+    @property
+    def row_bytes(self) -> int:
+        return -(-self.k * self.bits // 8)
+
 
 def read_only(array: Array) -> Array:
     """A view that cannot be written. Numba compiles once for each writability, so inputs use it."""

@@ -8,20 +8,13 @@ import numpy as np
 from pbfast.kernels import Array
 from pbfast.kernels.base.jit import inline, kernel
 from pbfast.kernels.base.vectors import first_one, load, mask_bits
+from pbfast.kernels.merging import ascends
 
 _LANES = 64
 _CELLS_PER_ID = 16
 _MOST_CELL_BITS = 24
 # It cannot change a count. With a known one, a row could be made to fill one cell.
 _MULTIPLIER = np.uint64(secrets.randbits(64) | 1)
-
-
-@inline
-def _ascend(ids: Array) -> bool:
-    later, descents = ids[1:], False
-    for i in range(len(later)):
-        descents |= later[i] <= ids[i]
-    return not descents
 
 
 @inline
@@ -57,7 +50,7 @@ def _count(indptr: Array, ids: Array, multiplier: Any, scratch: Any, out: Array)
     for row in range(len(out)):
         features = ids[indptr[row] : indptr[row + 1]]
         out[row] = len(features)
-        if not (_ascend(features[:8]) and _ascend(features)):
+        if not (ascends(features[:8]) and ascends(features)):
             if not is_clear:
                 latest[: max(256, 2 * _CELLS_PER_ID * indptr[-1])], is_clear = 0, True
             out[row] -= _repeats(features, indptr[row] + 1, multiplier, scratch)

@@ -24,7 +24,7 @@ def all_positive(values: Array) -> bool:
 
 
 @inline
-def _ascends(ids: Array) -> bool:
+def ascends(ids: Array) -> bool:
     following = ids[1:]
     descents = False
     for i in range(len(following)):
@@ -36,7 +36,7 @@ def _ascends(ids: Array) -> bool:
 def all_ascend(indptr: Array, ids: Array) -> bool:
     ascending = True
     for row in range(len(indptr) - 1):
-        ascending &= _ascends(ids[indptr[row] : indptr[row + 1]])
+        ascending &= ascends(ids[indptr[row] : indptr[row + 1]])
     return ascending
 
 
@@ -110,7 +110,7 @@ def _merge_rows(indptr: Array, ids: Array, values: Array, scratch: Any, out: Any
         row_ids, row_values, spare_ids, spare_values, places = scratch
         stored_ids, stored_values = ids[indptr[row] : indptr[row + 1]], values[indptr[row] :]
         count = len(stored_ids)
-        if _ascends(stored_ids):
+        if ascends(stored_ids):
             for i in range(count):
                 row_ids[i], row_values[i] = stored_ids[i], stored_values[i]
         elif not _bucket_sort(stored_ids, stored_values, (row_ids, row_values, places)):

@@ -1,12 +1,12 @@
 """The bands that a threshold needs, and signatures in the form that a search reads."""
 
 import math
-import numbers
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pbfast.errors import require_number
 from pbfast.hasher import MOST_HASHES, Hasher
 from pbfast.kernels import Array, read_only
 from pbfast.similarity.estimates import estimates_by_difference
@@ -25,8 +25,7 @@ _EXACT_MARGIN = 3.5  # standard errors below the threshold, from which pairs are
 
 
 def checked_threshold(threshold: Any) -> float:
-    if isinstance(threshold, bool) or not isinstance(threshold, numbers.Real):
-        raise TypeError(f"threshold must be a number, not {threshold!r}")
+    require_number("threshold", threshold)
     if not 0 < float(threshold) <= 1:
         raise ValueError(f"threshold must be above 0 and at most 1, not {threshold}")
     return float(threshold)

@@ -37,6 +37,11 @@ def _level(weight: float, scale: float) -> Any:
 
 
 @inline
+def _coordinate(feature: Any, weight: float, n_features: int) -> Any:
+    return np.uint64(np.int64(feature) + n_features * (weight < 0))
+
+
+@inline
 def _sample_row(ring: Array, tables: Any, scratch: Any, k: int, bits: int, out: Any) -> bool:
     """Whether any slot is undecided. Their bits are then set in the second of `out`."""
     starts, heights, multipliers, salts = tables
@@ -79,7 +84,7 @@ def _hash_sparse(
             continue
         for copy in places:
             for i in range(len(features)):
-                place = copy[np.uint64(np.int64(features[i]) + n_features * (row_weights[i] < 0))]
+                place = copy[_coordinate(features[i], row_weights[i], n_features)]
                 ring[place] = _level(abs(row_weights[i]), scale)
         unfinished[count] = row
         count += _sample_row(ring, tables, scratch, k, bits, (out[row], masks[count]))
@@ -88,7 +93,7 @@ def _hash_sparse(
             continue
         for copy in places:
             for i in range(len(features)):
-                ring[copy[np.uint64(np.int64(features[i]) + n_features * (row_weights[i] < 0))]] = 0
+                ring[copy[_coordinate(features[i], row_weights[i], n_features)]] = 0
     return count
 
 

@@ -107,7 +107,9 @@ def offer_to_vacancies(
 ) -> None:
     """As `offer`, where no word can beat an offer that stands."""
     vacant = _count_vacant(offers, k)
-    if not vacant or (count >= _LONG_ROW and vacant <= _FEW_VACANCIES):
+    if not vacant:
+        return
+    if count >= _LONG_ROW and vacant <= _FEW_VACANCIES:
         _seek_offers(words, count, lateness, offers, k)
     elif 2 * vacant < min(k, 256):
         offer(spare[: _sift_for_vacancies(words, count, offers, k, spare)], lateness, offers, k)
