@@ -68,7 +68,8 @@ def require_number(name: str, value: object) -> None:
 
 def real_number(name: str, value: Any, above: float, below: float) -> float:
     require_number(name, value)
-    if not above < value < below:
+    # NumPy would narrow the limits to the value's type, and warn.
+    if not above < (value.item() if hasattr(value, "item") else value) < below:
         upper = "finite" if below == float("inf") else f"below {below:g}"
         raise ValueError(f"{name} must be above {above:g} and {upper}, not {value}")
     return float(value)

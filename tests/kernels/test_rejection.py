@@ -122,6 +122,13 @@ def test_bad_parameters(changes, message):
         Hasher(**{"method": "rejection", "n_features": 9, "max_weight": 1, **changes})
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("dtype", ["u1", "f2", "f4"])
+def test_the_cap_may_be_the_maximum_of_an_array(dtype):
+    cap = np.array([0, 255], dtype).max()
+    assert Hasher("rejection", k=100, n_features=50, max_weight=cap) == PIXELS
+
+
 def test_idf_is_refused():
     with pytest.raises(ValueError, match="beyond max_weight"):
         PIXELS.fit_idf(pixels())
